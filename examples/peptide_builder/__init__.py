@@ -1,0 +1,1 @@
+"""Turns OpenMM's force fields into the LAMMPS inputs of the peptide examples."""
