@@ -1,0 +1,1 @@
+"""Collective variables. Each owns its name, bounds and periodicity."""

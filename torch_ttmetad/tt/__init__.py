@@ -1,0 +1,1 @@
+"""Fourier basis, tensor train and sketches. Knows nothing of molecules."""
