@@ -1,0 +1,1 @@
+"""The compiled path: one configuration a call, on a CPU."""
