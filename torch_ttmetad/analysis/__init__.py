@@ -1,0 +1,1 @@
+"""Reweighting, free energies, diagnostics and plots."""

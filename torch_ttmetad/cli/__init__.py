@@ -1,0 +1,1 @@
+"""The ttmetad command: parse, call, print."""

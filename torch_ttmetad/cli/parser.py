@@ -1,0 +1,87 @@
+"""The commands and their flags."""
+
+import argparse
+from typing import Any, NoReturn
+
+from .. import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see `{self.prog} --help`\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ttmetad", description="Tensor-train metadynamics (arXiv:2603.13549).")
+    parser.add_argument("--version", action="version", version=f"torch-ttmetad {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str, **options: Any) -> Any:
+        added = commands.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False, **options
+        )
+        added.set_defaults(module=module)
+        return added.add_argument
+
+    add = command(
+        "run",
+        "running",
+        "run a LAMMPS script under the bias",
+        epilog="Flags after -- go to LAMMPS.",
+    )
+    add("script", metavar="SCRIPT", help="has the line: fix ttmetad all external pf/callback 1 1")
+    add("--config", required=True, metavar="FILE", help="the CVs and the hills, in TOML")
+    add("--out", required=True, metavar="DIR", help="the run folder")
+    add("--resume", action="store_true", help="go on from the restart file that the script reads")
+    add("--start-from", metavar="DIR", help="begin with the bias of another run")
+    add("--frozen", action="store_true", help="add no hills to the bias of --start-from")
+    add("--bias", metavar="FILE", help="apply an exported file as a frozen bias")
+    add("--device", default="cpu", help="for the sketch, torch CVs and potentials (default: cpu)")
+
+    add = command("pmf", "analysing", "print a reweighted free energy along one or two CVs")
+    add("run", metavar="DIR")
+    add("--cv", action="append", required=True, metavar="NAME", help="give it twice for a map")
+    add("--bins", type=int, default=36, metavar="N", help="bins along each CV (default: 36)")
+    _add_reweighting(add)
+    add("--plot", metavar="FILE", help="also draw it, as .png, .pdf or .svg")
+
+    add = command("report", "analysing", "write DIR/report.html: can this run be trusted?")
+    add("run", metavar="DIR")
+    _add_reweighting(add)
+
+    add = command("weights", "analysing", "print the CVs and the weight of each trajectory frame")
+    add("run", metavar="DIR")
+    add("topology", metavar="TOPOLOGY")
+    add("trajectory", metavar="TRAJECTORY", help="any that MDAnalysis reads")
+    add("--every", type=int, metavar="STEPS", help="steps between frames, if the file does not say")
+    add("--first-step", type=int, metavar="STEP", help="of the first frame (default: the run's)")
+    add("--walker", type=int, default=0, metavar="K", help="who wrote it (default: 0)")
+    add("--config", metavar="FILE", help="needed only for a TorchScript CV")
+    _add_reweighting(add)
+
+    add = command("init", "converting", "write a config with a peptide's dihedrals")
+    add("topology", metavar="TOPOLOGY", help="any file with atom names that MDAnalysis reads")
+    add("--side-chains", action="store_true", help="add the side-chain dihedrals")
+    add("--output", metavar="FILE", help="a new file (default: standard output)")
+
+    add = command("compress", "converting", "turn PLUMED's hills into a run folder")
+    add("hills", nargs="+", metavar="HILLS")
+    add("--out", required=True, metavar="DIR", help="the run folder")
+    add("--bounds", action="append", default=[], metavar="NAME=LOW:HIGH", help="of a bounded CV")
+    add("--temperature", type=float, default=300.0, metavar="K", help="(default: 300)")
+    add("--max-rank", type=int, default=100, metavar="N", help="(default: 100)")
+    add("--device", default="cpu", help="for the sketch (default: cpu)")
+
+    add = command("export", "converting", "write the bias as a TorchScript or .pt2 file")
+    add("run", metavar="DIR")
+    add("--output", required=True, metavar="FILE", help="TorchScript, unless it ends in .pt2")
+    add("--input", choices=["cvs", "positions"], help="(default: cvs)")
+    add("--preset", choices=["plumed", "openmm", "openmm-periodic"], help="that loader's interface")
+    add("--config", metavar="FILE", help="needed only for positions through a TorchScript CV")
+    add("--force", action="store_true", help="replace FILE if it exists")
+    return parser
+
+
+def _add_reweighting(add: Any) -> None:
+    add("--discard", type=float, metavar="FRACTION", help="of the run's start (default: 0.1)")
+    add("--weights", choices=["itre", "mbar", "simple"], help="the estimator (default: itre)")

@@ -1,0 +1,1 @@
+"""What all engines share, and the adapters other than that of LAMMPS."""

@@ -1,0 +1,1 @@
+"""Files: config, run folder, PLUMED formats, export."""
