@@ -19,7 +19,6 @@ from torch_ttmetad.lammps_interface.hook import BiasFix
 from torch_ttmetad.lammps_interface.library import Library
 from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.transfer import adopt
-from torch_ttmetad.units import Units
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Job:
             return self.config.build(units, boltzmann, lambda ids: library.masses(ids, self.team))
         metad = self._given
         assert metad is not None
-        named = Units(metad.units.energy or units.energy, metad.units.length or units.length)
+        named = metad.units.or_else(units)
         if named != units:
             raise InputError(
                 f"units: LAMMPS counts in {units.energy} and {units.length}, but the bias in "
@@ -91,7 +90,7 @@ class Job:
         if self.device != torch.device("cpu"):
             metad.to(self.device)
         # With atom IDs that have gaps, the count says nothing; absent atoms are found at set-up.
-        whole_system = any(getattr(cv, "all_atoms", False) for cv in (*metad.cvs, *metad.logged))
+        whole_system = any(cv.uses_all_atoms for cv in (*metad.cvs, *metad.logged))
         evaluator = Evaluator(
             metad,
             library.atom_count() if whole_system else None,
@@ -106,6 +105,7 @@ class Job:
             resume=self._options.resume,
             team=self.team,
             external_bias=exported.digest if exported else None,
+            periodic=library.periodicity(),
             time_unit=library.unit_style().time_unit,
         )
         return BiasFix(library, session, evaluator, self._options.progress)

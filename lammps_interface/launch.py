@@ -1,5 +1,6 @@
 """Starting MPI and LAMMPS."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -45,9 +46,7 @@ def walker_flags(flags: Sequence[str], team: Team, define_walker: bool) -> list[
             for k, flag in enumerate(result[:-1]):
                 if flag in names and result[k + 1] != "none":
                     result[k + 1] += f".{team.walker}"
-    is_given = any(
-        a in ("-var", "-v") and b == "walker" for a, b in zip(result, result[1:], strict=False)
-    )
+    is_given = any(a in ("-var", "-v") and b == "walker" for a, b in itertools.pairwise(result))
     if is_given and team.walkers > 1:
         raise InputError("-var walker: this variable is set for each walker; leave the flag out")
     return (

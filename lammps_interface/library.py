@@ -85,6 +85,19 @@ class Library:
             raise InputError(f"units: expected {', '.join(_UNIT_STYLES)}, found {name}")
         return _UNIT_STYLES[name]
 
+    def periodicity(self) -> list[bool]:
+        return [bool(flag) for flag in (c_int * 3).from_address(self.global_address("periodicity"))]
+
+    def box(self) -> np.ndarray:
+        """Lattice vectors as rows, zero where the box is not periodic."""
+        low, high = (
+            np.array((c_double * 3).from_address(self.global_address(name)))
+            for name in ("boxlo", "boxhi")
+        )
+        box = np.diag(high - low)
+        box[1, 0], box[2, 0], box[2, 1] = (self.number(tilt) for tilt in ("xy", "xz", "yz"))
+        return box * np.array(self.periodicity())[:, None]
+
     def atom_count(self) -> int:
         return round(self.bind("get_natoms", c_double)())
 

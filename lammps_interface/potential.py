@@ -73,7 +73,7 @@ class PotentialFix(ExternalFix):
         if (group := self.find_fix().group) != "all":
             raise InputError(f"fix {self.name}: expected the group 'all', found '{group}'")
         own = self.library.unit_style().units
-        theirs = Units(self._units.energy or own.energy, self._units.length or own.length)
+        theirs = self._units.or_else(own)
         self._length, self._energy = own.factor("length", theirs), theirs.factor("energy", own)
         self.register(self._callback, 0)
 
@@ -85,16 +85,6 @@ class PotentialFix(ExternalFix):
                 self._apply(step, _rows(x, n_local), forces)
             except BaseException as error:
                 self.stop_with(error)
-
-    def _box(self) -> np.ndarray:
-        library = self.library
-        low, high, periodic = (
-            np.array((kind * 3).from_address(library.global_address(name)))
-            for kind, name in ((c_double, "boxlo"), (c_double, "boxhi"), (c_int, "periodicity"))
-        )
-        box = np.diag(high - low)
-        box[1, 0], box[2, 0], box[2, 1] = (library.number(tilt) for tilt in ("xy", "xz", "yz"))
-        return box * periodic[:, None]
 
     def _apply(self, step: int, local_positions: np.ndarray, local_forces: np.ndarray) -> None:
         self.check_run_style()
@@ -109,7 +99,7 @@ class PotentialFix(ExternalFix):
 
         options: dict[str, Any] = {"dtype": self._dtype, "device": self._device}
         positions = torch.tensor(table[:, :3] * self._length, requires_grad=True, **options)
-        box = torch.tensor(self._box() * self._length, requires_grad=True, **options)
+        box = torch.tensor(self.library.box() * self._length, requires_grad=True, **options)
         types = torch.tensor(table[:, 3], device=self._device).long()
         with torch.enable_grad():
             energy = self._potential(positions, types, box)

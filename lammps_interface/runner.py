@@ -76,9 +76,10 @@ class ScriptRunner:
     def run(self) -> int:
         """Returns the exit status that the script asks for."""
         # Python's own handler would wait for an unbiased run to end.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        previous = signal.signal(signal.SIGINT, signal.SIG_DFL)
         status = 0
-        with self._signals:
+        with contextlib.ExitStack() as cleanup, self._signals:
+            cleanup.callback(signal.signal, signal.SIGINT, previous)
             try:
                 self._interpreter.run_file(self._script)
             except Finished as end:
@@ -86,13 +87,13 @@ class ScriptRunner:
             except BaseException:
                 if self._bias is not None:
                     self._bias.close(failed=True)
+                if self._team.walker_comm is None:  # with more ranks, closing waits for them all
+                    self._lmp.close()
                 raise
             if self._bias is None:
                 raise InputError(missing_fix(self._script, BiasFix.name))
             if self._bias.session.clock is None:
-                warn(
-                    f"{self._script}: no dynamics ran under fix {BiasFix.name}, so nothing was saved"
-                )
+                warn(f"{self._script}: no dynamics ran under fix {BiasFix.name}; nothing was saved")
             self._bias.close()
         self._lmp.close()
         return status

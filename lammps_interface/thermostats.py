@@ -1,5 +1,6 @@
 """Noticing a thermostat that would make plausible free energies wrong."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -33,7 +34,7 @@ class Thermostats:
                     f"{command.origin}: fix {name} holds the temperature at {value:g}, but the "
                     f"config says {self._temperature:g}; free energies need the two to agree"
                 )
-        pairs = list(zip(words, words[1:], strict=False))
+        pairs = list(itertools.pairwise(words))
         if style == "langevin" and ("zero", "yes") in pairs and n_atoms < _SMALL_SYSTEM:
             self._problems[name] = (
                 f"{command.origin}: 'zero yes' heats a small molecule of unequal masses; "

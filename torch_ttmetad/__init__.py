@@ -16,12 +16,14 @@ if (_checkout / "setup.cfg").is_file() and (_checkout / "lammps_interface" / "ho
     __path__.append(str(_checkout))
 
 if TYPE_CHECKING:
+    from .analysis.ensemble import reweight
     from .bias.parallel import ParallelBias
     from .bias.walls import Wall
     from .cvs.base import Variable
     from .cvs.custom import TorchCV
     from .cvs.groups import RMSD, Coordination, Gyration
     from .cvs.sites import Angle, Centre, Dihedral, Distance, Position
+    from .engines.langevin import run_langevin
     from .errors import InputError, MetadynamicsWarning, RunError
     from .io.export import export
     from .io.run_folder import load
@@ -48,16 +50,20 @@ __all__ = [
     "Wall",
     "export",
     "load",
+    "reweight",
+    "run_langevin",
 ]
 
 # Imported on first use, so that `ttmetad --help` does not wait for torch.
 _HOMES = {
+    "analysis.ensemble": ["reweight"],
     "bias.parallel": ["ParallelBias"],
     "bias.walls": ["Wall"],
     "cvs.base": ["Variable"],
     "cvs.custom": ["TorchCV"],
     "cvs.groups": ["RMSD", "Coordination", "Gyration"],
     "cvs.sites": ["Angle", "Centre", "Dihedral", "Distance", "Position"],
+    "engines.langevin": ["run_langevin"],
     "errors": ["InputError", "MetadynamicsWarning", "RunError"],
     "io.export": ["export"],
     "io.run_folder": ["load"],

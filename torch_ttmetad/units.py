@@ -52,6 +52,9 @@ class Units:
     def name(self, quantity: str) -> str | None:
         return {"energy": self.energy, "length": self.length, "angle": "rad"}.get(quantity)
 
+    def or_else(self, other: "Units") -> "Units":
+        return Units(self.energy or other.energy, self.length or other.length)
+
     def is_physical(self, quantity: str) -> bool:
         return self.name(quantity) not in (None, REDUCED)
 

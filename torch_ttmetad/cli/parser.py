@@ -83,5 +83,16 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_reweighting(add: Any) -> None:
-    add("--discard", type=float, metavar="FRACTION", help="of the run's start (default: 0.1)")
-    add("--weights", choices=["itre", "mbar", "simple"], help="the estimator (default: itre)")
+    add(
+        "--discard",
+        type=float,
+        default=0.1,
+        metavar="FRACTION",
+        help="of the run's start (default: 0.1)",
+    )
+    add(
+        "--weights",
+        choices=["itre", "simple"],
+        default="itre",
+        help="the estimator (default: itre)",
+    )

@@ -76,6 +76,7 @@ class CollectiveVariable(nn.Module):
     """
 
     kind = ""
+    uses_all_atoms = False
     atom_indices: Tensor
 
     def __init__(self, axes: Sequence[Axis], atoms: Sequence[int]) -> None:

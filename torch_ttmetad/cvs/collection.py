@@ -1,6 +1,6 @@
 """A list of CVs as one module, and as plain data."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -67,3 +67,19 @@ def _with_centres(atoms: Any) -> Any:
     if isinstance(atoms, list):
         return [_with_centres(site) for site in atoms]
     return Centre(**atoms) if isinstance(atoms, dict) else atoms
+
+
+def checked_like(
+    stored: Sequence[CollectiveVariable], given: Sequence[CollectiveVariable] | None
+) -> CVSet:
+    """CVs that can measure positions: those `given` in place of a run's, or else its own."""
+    cvs = CVSet(stored if given is None else given)
+    if cvs.names != CVSet(stored).names:
+        raise InputError(f"expected the run's CVs {CVSet(stored).names}, found {cvs.names}")
+    for cv in cvs:
+        if isinstance(cv, Variable):
+            raise InputError(
+                f"CV '{cv.name}': expected a CV of positions, found a Variable "
+                "(a run folder stores no TorchCV's code: give its config)"
+            )
+    return cvs

@@ -21,7 +21,7 @@ class TorchCV(CollectiveVariable):
     """
 
     kind = "torch"
-    __constants__ = ["pass_box", "all_atoms"]
+    __constants__ = ["pass_box", "uses_all_atoms"]
     precision: Tensor
 
     def __init__(
@@ -49,7 +49,7 @@ class TorchCV(CollectiveVariable):
         super().__init__(axes, [] if atoms is None else atom_list(atoms, names[0]))
         self.function = function
         self.width = len(names)
-        self.all_atoms = atoms is None
+        self.uses_all_atoms = atoms is None
         self.pass_box = bool(pass_box)
         self.digest: str | None = None  # of the file that the function came from
         # Follows .to(), so that a float32 network can serve a float64 bias.
@@ -67,10 +67,10 @@ class TorchCV(CollectiveVariable):
                 f"positions: expected shape (..., n_atoms, 3) with at least {needed} atoms, "
                 f"got {list(positions.shape)}"
             )
-        return positions if self.all_atoms else positions.index_select(-2, self.atom_indices)
+        return positions if self.uses_all_atoms else positions.index_select(-2, self.atom_indices)
 
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
-        if not self.all_atoms:
+        if not self.uses_all_atoms:
             points = make_whole(points, box)
         leading = list(points.shape[:-2])
         batch = points.reshape(-1, points.shape[-2], points.shape[-1]).to(self.precision.dtype)
@@ -92,7 +92,7 @@ class TorchCV(CollectiveVariable):
         return {
             "name": self.name,
             "outputs": [as_variable(axis).arguments() for axis in self.axes],
-            "atoms": None if self.all_atoms else self.atom_indices.tolist(),
+            "atoms": None if self.uses_all_atoms else self.atom_indices.tolist(),
             "pass_box": self.pass_box,
             "digest": self.digest or self._weights_digest(),
         }

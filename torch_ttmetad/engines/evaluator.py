@@ -59,7 +59,7 @@ class Evaluator:
                     f"CV '{cv.name}' needs atom index {cv.atoms_needed - 1}, "
                     f"but the system has {n_atoms} atoms (indices start at 0)"
                 )
-            whole_system = getattr(cv, "all_atoms", False)
+            whole_system = cv.uses_all_atoms
             indices.update(range(n_atoms or 0) if whole_system else cv.atom_indices.tolist())
         self.atoms = np.array(sorted(indices), dtype=np.int64)
         self.positions, self.forces = np.zeros((2, len(self.atoms), 3))
@@ -101,12 +101,13 @@ class Evaluator:
             with torch.enable_grad():
                 self._evaluate_by_autograd()
 
-    def not_finite(self, step: int) -> RunError:
+    def not_finite(self, step: int | None) -> RunError:
         names = self._metad.cvs.names + self._metad.logged.names
         bad = [name for name, v in zip(names, self.values, strict=True) if not math.isfinite(v)]
         what = f"CV '{bad[0]}'" if bad else "the bias or its force"
+        when = "" if step is None else f"step {step}: "
         return RunError(
-            f"step {step}: {what} is NaN or infinite, so the run was stopped; "
+            f"{when}{what} is NaN or infinite, so the run was stopped; "
             "look for atoms that overlap or lie on one line, or lower the time step"
         )
 

@@ -85,11 +85,11 @@ def _warn_about_walkers(hills: np.ndarray, steps: set[int]) -> None:
     distinct = len(np.unique(hills["values"], axis=0))
     if distinct < len(hills):
         warn(
-            f"{len(hills) - distinct} of the {len(hills)} walkers are exact copies of another; give "
-            "each its own seed or start (in LAMMPS, through the variable ${walker})"
+            f"{len(hills) - distinct} of the {len(hills)} walkers are exact copies of another; "
+            "give each its own seed or start (in LAMMPS, through the variable ${walker})"
         )
     if len(steps) > 1:
         warn(
-            f"the walkers are at different steps ({sorted(steps)}), so their periodic restart files "
-            "will not match; put reset_timestep after minimize"
+            f"the walkers are at different steps ({sorted(steps)}), so their periodic restart "
+            "files will not match; put reset_timestep after minimize"
         )

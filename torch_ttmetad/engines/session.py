@@ -1,7 +1,6 @@
 """Scheduling, output and resume, written once for all engines."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from ..errors import InputError, RunError, whole_number
 from ..io.checkpoints import load_arrays, state_arrays
 from ..io.files import Appender, PathLike
-from ..io.plumed_writer import ColvarFormat
+from ..io.plumed_writer import ColvarFormat, Energies
 from ..io.rollback import Moment, find_moment, hills_until, roll_back
 from ..io.run_folder import Layout, RunFolder
 from ..io.run_writer import HillWriter, check_is_free, create_folder, lock_folder
@@ -94,11 +93,17 @@ class Session:
         self._patience, self._met, self._synced = 1, (0, 0.0), time.monotonic()
         self.team.on_root(self._check_folder)
 
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        self.close(failed=kind is not None)
+
     def _check_folder(self) -> None:
         check_destination(self.layout.path, self.awaits_restore)
         if self.awaits_restore:
             stored, given = asdict(RunFolder(self.layout.path).settings), asdict(self.settings)
-            del stored["engine"]
+            del stored["engine"], stored["periodic"]
             for difference in differences(stored.pop("metadynamics"), given["metadynamics"]):
                 raise self._changed(difference)
             for difference in differences(stored, given):
@@ -133,8 +138,8 @@ class Session:
         moments = [find_moment(folder, hills, k, *arrival) for k, arrival in enumerate(arrivals)]
         if len(hills) and not (from_restart_file or any(moment.clock for moment in moments)):
             raise InputError(
-                f"{folder.path}: resuming at the run's first step ({moments[0].step}) would discard "
-                f"all {len(hills)} hills; read a restart file first, or choose another folder"
+                f"{folder.path}: resuming at the run's first step ({moments[0].step}) would "
+                f"discard all {len(hills)} hills; read a restart file, or choose another folder"
             )
         hills = hills[: hills_until(folder, hills, moments)]
         folder.restore(self.metad, len(hills))
@@ -161,8 +166,8 @@ class Session:
         step: int,
         timestep: float,
         values: np.ndarray | None,
-        bias: Sequence[float] = (),
-        energy: Sequence[float] = (),
+        bias: Energies = (),
+        energy: Energies = (),
     ) -> None:
         """Dynamics starts from `step`, which gets no hill. `values` is None if none were seen."""
         if self.clock is None:
@@ -185,8 +190,8 @@ class Session:
         step: int,
         timestep: float,
         values: np.ndarray,
-        bias: Sequence[float],
-        energy: Sequence[float],
+        bias: Energies,
+        energy: Energies,
     ) -> bool:
         """Dynamics has stepped onto `step`. Returns whether the bias may have changed."""
         clock = self.clock
@@ -225,9 +230,7 @@ class Session:
             wait = int(min(wait, self._freeze_at - step))
         self.next_event = step + max(1, wait)
 
-    def _write_row(
-        self, values: np.ndarray, bias: Sequence[float], energy: Sequence[float]
-    ) -> None:
+    def _write_row(self, values: np.ndarray, bias: Energies, energy: Energies) -> None:
         if self._files and self.clock is not None:
             self._files[0].write(self._colvar_format.lines(self.clock.time, values, bias, energy))
             self.metad._warn_outside(values)

@@ -9,6 +9,8 @@ from typing import Any
 
 from ..bias.parallel import ParallelBias
 from ..bias.walls import Wall
+from ..cvs.base import CollectiveVariable
+from ..cvs.collection import CVSet, describe, rebuild
 from ..errors import InputError, positive_number, whole_number
 from ..limits import MAX_CVS, MAX_WALKERS
 from ..metadynamics import TTMetadynamics
@@ -16,6 +18,7 @@ from ..tt.settings import Sketch
 from ..units import BOLTZMANN, Units
 from .config_cvs import CVTable, Masses, unit_masses
 from .files import PathLike, read_text
+from .settings import differences
 from .tables import REQUIRED, Table, blaming
 from .topology import open_universe
 
@@ -49,6 +52,22 @@ class Config:
         # A dry run in one system of units finds nearly every mistake before an engine starts.
         with warnings.catch_warnings(action="ignore"):
             self.build(Units("kcal/mol", "angstrom"), BOLTZMANN / 4.184, unit_masses)
+
+    def with_code(self, metad: TTMetadynamics, stored: dict[str, Any]) -> TTMetadynamics:
+        """Give a loaded bias back its TorchScript CVs. `stored` is the run's description."""
+        scripted = {cv.names[0]: cv for cv in self.cvs if cv.kind == "torchscript"}
+        for part in ("cvs", "logged"):
+            members: list[CollectiveVariable] = []
+            for description in stored[part]:
+                table = scripted.get(description["name"])
+                if table is None:
+                    members += rebuild([description])
+                    continue
+                members.append(table.build(metad.units, unit_masses))
+                for difference in differences(description, describe(members[-1:])[0]):
+                    raise InputError(f"{self.path}: not the run's config: {difference}")
+            setattr(metad, part, CVSet(members))
+        return metad
 
     def _read(self, top: Table) -> None:
         self._top = top

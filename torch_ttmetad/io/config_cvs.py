@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import KINDS
 from ..cvs.custom import TorchCV

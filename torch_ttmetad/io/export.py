@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import __version__
-from ..cvs.base import Variable
+from ..cvs.collection import checked_like
 from ..errors import InputError, suggest
 from ..metadynamics import TTMetadynamics
 from ..units import PLUMED_UNITS, Units
@@ -97,7 +97,7 @@ def exported_units(metadata: dict[str, Any]) -> Units:
 
 def _atoms(metad: TTMetadynamics) -> list[int] | None:
     cvs = [*metad.cvs, *metad.logged]
-    if any(getattr(cv, "all_atoms", False) for cv in cvs):
+    if any(cv.uses_all_atoms for cv in cvs):
         return None
     return sorted({int(atom) for cv in cvs for atom in cv.atom_indices})
 
@@ -105,12 +105,7 @@ def _atoms(metad: TTMetadynamics) -> list[int] | None:
 def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
     if metad.walls.width <= metad.bias.dimension:
         metad.logged = type(metad.logged)([])
-    for cv in (*metad.cvs, *metad.logged):
-        if isinstance(cv, Variable):
-            raise InputError(
-                f"CV '{cv.name}': expected a CV of positions, found a Variable (a run folder "
-                "stores no TorchCV's code: give its --config); export with input 'cvs' instead"
-            )
+    for cv in checked_like([*metad.cvs, *metad.logged], None):
         try:
             if path.suffix != ".pt2":
                 with warnings.catch_warnings(action="ignore"):

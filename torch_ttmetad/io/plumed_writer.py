@@ -12,6 +12,7 @@ from ..units import Units
 
 BIAS_COLUMN = "ttmetad.bias"
 WALLS_COLUMN = "ttmetad.walls"
+Energies = Sequence[float] | np.ndarray  # one for each walker of a batch
 
 
 def plumed_scales(axes: Sequence[Axis], units: Units) -> np.ndarray:
@@ -72,9 +73,7 @@ class ColvarFormat:
         self.header = _header(fields + ["walker"] * self._batched, [], axes, metad.units)
         self.n_columns = 1 + len(fields) + self._batched
 
-    def lines(
-        self, time: float, values: np.ndarray, bias: Sequence[float], energy: Sequence[float]
-    ) -> bytes:
+    def lines(self, time: float, values: np.ndarray, bias: Energies, energy: Energies) -> bytes:
         """A row for each walker of a batch; `energy` is the bias plus the walls."""
         text = ""
         for walker, row in enumerate((values * self.scales).tolist()):

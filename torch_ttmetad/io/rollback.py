@@ -117,8 +117,8 @@ def hills_until(folder: RunFolder, hills: np.ndarray, moments: Sequence[Moment])
     if splits_round or not kept[:count].all():
         steps = ", ".join(str(moment.step) for moment in moments)
         raise InputError(
-            f"{folder.path}: the walkers' restart files are from different moments (steps {steps}); "
-            "give every walker its file from the same step"
+            f"{folder.path}: the walkers' restart files are from different moments "
+            f"(steps {steps}); give every walker its file from the same step"
         )
     return count
 

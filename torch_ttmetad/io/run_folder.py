@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -82,23 +82,27 @@ class RunFolder(Layout):
         start = self._restore_checkpoint(metad, count)
         replay(metad, self.hills(start)[: None if count is None else count - start])
 
-    def history(self, hills: np.ndarray, most: int) -> Iterator[tuple[int, TTMetadynamics]]:
-        """Up to `most` + 1 evenly spread (count of `hills`, the bias that acted then).
+    def history(
+        self, hills: np.ndarray, counts: Iterable[int], exact: bool = False
+    ) -> Iterator[tuple[int, TTMetadynamics]]:
+        """(count, the bias that acted after that many of `hills`) for these rising counts.
 
-        One module is yielded again and again. No compression is redone: where a count lies
-        past one whose checkpoint is gone, the nearest count that can be reached stands in.
+        One module is yielded again and again. Unless `exact`, no compression is redone: for a
+        count past one whose checkpoint is gone, the nearest checkpoint stands in, or nothing.
         """
         metad = self.new_metadynamics()
         starts = np.array([n for n in self.checkpoints.available() if n <= len(hills)] or [0])
-        previous = -1
-        for wanted in np.linspace(0, len(hills), most + 1).round().astype(int):
+        count = previous = -1
+        for wanted in counts:
             if wanted < len(hills):
-                wanted = np.searchsorted(hills["round"], hills["round"][wanted])
-            count = start = self._restore_checkpoint(metad, int(wanted))
-            if metad.height == 0 or wanted - start + metad.n_pending < metad.compress_every:
-                count = int(wanted)
-                replay(metad, hills[start:count])
-            elif (nearest := int(starts[np.abs(starts - wanted).argmin()])) != start:
+                wanted = int(np.searchsorted(hills["round"], hills["round"][wanted]))
+            if count < starts[starts <= wanted].max(initial=0):
+                count = self._restore_checkpoint(metad, wanted)
+            compresses = metad.height and wanted - count + metad.n_pending >= metad.compress_every
+            if exact or not compresses:
+                replay(metad, hills[count:wanted])
+                count = max(count, wanted)
+            elif (nearest := int(starts[np.abs(starts - wanted).argmin()])) > count:
                 count = self._restore_checkpoint(metad, nearest)
             if count > previous:
                 previous = count

@@ -27,6 +27,7 @@ class RunSettings:
     frozen: bool = False
     external_bias: str | None = None  # the digest of the exported file that acted
     time_unit: str = "ps"
+    periodic: list[bool] | None = None  # the box's directions, where the engine tells
 
     def to_json(self) -> bytes:
         content = {"format": FORMAT_VERSION, "written_by": __version__, **asdict(self)}

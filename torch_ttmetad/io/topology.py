@@ -1,5 +1,6 @@
 """Molecular structures, through MDAnalysis."""
 
+import io
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,6 @@ _TEXT_FORMATS = ("pdb", "ent", "gro", "xyz", "psf", "data")
 
 
 def open_universe(topology: PathLike, *trajectories: PathLike, **options: Any) -> Any:
-    import io
-
     import MDAnalysis
     from MDAnalysis.lib.util import NamedStream
 
@@ -64,3 +63,29 @@ def reference_positions(path: Path, ids: list[int]) -> np.ndarray:
     raise InputError(
         f"{path}: expected the whole system or the CV's {len(ids)} atoms, found {len(atoms)} atoms"
     )
+
+
+def open_trajectory(topology: PathLike, trajectory: PathLike) -> Any:
+    is_dump = Path(trajectory).is_file() and _starts_as_dump(trajectory)
+    return open_universe(topology, trajectory, **({"format": "LAMMPSDUMP"} if is_dump else {}))
+
+
+def _starts_as_dump(path: PathLike) -> bool:
+    with open(path, "rb") as stream:
+        return stream.read(5) == b"ITEM:"
+
+
+def frame_steps(universe: Any) -> np.ndarray:
+    """The MD step of each frame, for the formats that store it."""
+    from MDAnalysis.lib.formats.libdcd import DCDFile
+
+    reader = universe.trajectory
+    if reader.format == "DCD":
+        with DCDFile(reader.filename) as file:
+            return file.header["istart"] + file.header["nsavc"] * np.arange(len(reader))
+    if "step" not in reader.ts.data:
+        raise InputError(
+            f"{reader.filename}: stores no steps; give the steps between frames (every)"
+        )
+    with warnings.catch_warnings(action="ignore"):
+        return np.array([frame.data["step"] for frame in reader])

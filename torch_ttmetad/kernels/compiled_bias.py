@@ -76,6 +76,7 @@ class CompiledBias:
     def refresh(self) -> None:
         """Catch up with deposits, compressions and loaded states."""
         cores = self._bias.tensor_train.coefficients()
+        # Whatever empties the pending hills also replaces the cores.
         if not self._tabulated or cores[0] is not self._tabulated[0]:
             self._tabulate(cores)
             self._hills[:] = 0

@@ -1,5 +1,6 @@
 """The settings of a compression."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -64,7 +65,7 @@ class Sketch:
         if self.every:
             return self.every
         ranks = bond_ranks(sizes, self.sketch_rank)
-        work = sum(a * b * max(a, b) for a, b in zip(ranks, ranks[1:], strict=False)) / len(sizes)
+        work = sum(a * b * max(a, b) for a, b in itertools.pairwise(ranks)) / len(sizes)
         return max(200, 100 * round(2.4 * work**0.5 / 100))
 
     def check_size(self, sizes: Sequence[int]) -> None:

@@ -1,0 +1,53 @@
+"""The basins of a one-dimensional free energy, and the walkers' passages between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_BARRIER = 3.0  # kT that must be climbed to leave a basin
+_CORE = 1.0  # kT above a basin's floor within which a walker has arrived
+_HIGHEST_BASIN = 10.0  # kT; above this a dip is noise, or does not matter
+
+
+@dataclass(frozen=True)
+class Basin:
+    bin: int
+    arrivals: int  # from other basins
+
+
+def _below(free_energy: np.ndarray, start: int, level: float, periodic: bool) -> list[int]:
+    """The bins that can be reached from `start` without rising to `level`."""
+    count, reached = len(free_energy), [start]
+    for direction in (-1, 1):
+        for distance in range(1, count):
+            place = start + direction * distance
+            if not (periodic or 0 <= place < count) or free_energy[place % count] >= level:
+                break
+            reached.append(place % count)
+    return reached
+
+
+def find_basins(
+    free_energy: np.ndarray, periodic: bool, bins: np.ndarray, walker: np.ndarray
+) -> list[Basin]:
+    """`bins` and `walker` describe the frames, one walker after another, each in time order."""
+    floors, cores = [], np.full(len(free_energy) + 1, -1)  # the last entry serves bin -1
+    for place in np.flatnonzero(free_energy < _HIGHEST_BASIN):
+        around = _below(free_energy, place, free_energy[place] + _BARRIER, periodic)
+        if place == min(around, key=lambda k: (free_energy[k], k)):
+            cores[_below(free_energy, place, free_energy[place] + _CORE, periodic)] = len(floors)
+            floors.append(int(place))
+    labels = cores[bins]
+    visits, walkers = labels[labels >= 0], walker[labels >= 0]
+    is_arrival = (visits[1:] != visits[:-1]) & (walkers[1:] == walkers[:-1])
+    arrivals = np.bincount(visits[1:][is_arrival], minlength=len(floors))
+    return [Basin(floor, int(count)) for floor, count in zip(floors, arrivals, strict=True)]
+
+
+def widest_gap(free_energy: np.ndarray, periodic: bool) -> float:
+    """The longest unvisited stretch, as a share of the range."""
+    visited = np.flatnonzero(np.isfinite(free_energy))
+    count = len(free_energy)
+    ends = [visited[0] + count] if periodic else [count]
+    gaps = np.diff(visited, append=ends) if periodic else np.diff(visited, prepend=-1, append=ends)
+    return float((gaps.max() - 1) / count)

@@ -1,0 +1,120 @@
+"""Can this run be trusted? What was checked, and what failed."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..bias.compression import Compression
+from ..cvs.base import Axis
+from ..errors import InputError
+from .basins import Basin, find_basins, widest_gap
+from .ensemble import Ensemble
+from .histograms import PMF, bin_edges, bin_indices, grouped_sums, time_blocks
+
+_BINS = 36
+_FEW_CROSSINGS = 5
+_WIDE_GAP = 1 / 3  # of a CV's range
+_DISAGREEMENT = 1.0  # kT, root mean square over the bins that matter
+_BINS_THAT_MATTER = 5.0  # kT above the minimum
+_MOST_WALKER_GROUPS = 4
+_FEW_FRAMES = 100
+
+
+@dataclass(frozen=True)
+class CVSummary:
+    axis: Axis
+    is_biased: bool
+    pmf: PMF | None  # None if no frame lies within the bounds
+    basins: list[Basin]
+    outside: float  # share of frames
+    halves: float  # their disagreement in kT
+    walkers: float
+
+    @property
+    def crossings(self) -> int:
+        return sum(basin.arrivals for basin in self.basins)
+
+
+@dataclass
+class Diagnosis:
+    cvs: list[CVSummary]
+    compressions: list[Compression]
+    warnings: list[str] = field(default_factory=list)
+
+
+def _disagreement(sums: np.ndarray) -> float:
+    """The largest rms difference between the PMFs of two groups of frames."""
+    totals = sums.sum(0)
+    matter = totals > totals.max() * np.exp(-_BINS_THAT_MATTER)
+    shares = sums[:, matter] / np.maximum(sums.sum(1, keepdims=True), 1e-300)
+    # A bin that a group missed counts as 5 kT too high.
+    floor = totals[matter] / totals.sum() * np.exp(-5.0)
+    pmfs = -np.log(np.maximum(shares, floor))
+    return float(np.sqrt(((pmfs[:, None] - pmfs) ** 2).mean(-1)).max())
+
+
+def _summarise(ensemble: Ensemble, column: int, by_walker: np.ndarray) -> CVSummary:
+    axis, values = ensemble._axes[column], ensemble.values[:, column]
+    is_biased = column < ensemble._folder.blank.bias.dimension
+    edges = bin_edges(axis, ensemble._whole_run.values[:, column], _BINS)
+    bins = bin_indices(axis, values, edges)
+    try:
+        pmf = ensemble.pmf(axis.name, bins=_BINS)
+    except InputError:
+        return CVSummary(axis, is_biased, None, [], 1.0, 0.0, 0.0)
+    weights, walker = ensemble.weights, ensemble.walker
+    groups = (time_blocks(len(bins), 2), walker % _MOST_WALKER_GROUPS)
+    halves, walkers = (_disagreement(grouped_sums(g, bins, weights, _BINS)) for g in groups)
+    basins = find_basins(pmf.free_energy, axis.periodic, bins[by_walker], walker[by_walker])
+    return CVSummary(axis, is_biased, pmf, basins, float((bins < 0).mean()), halves, walkers)
+
+
+def _sampling_warnings(cvs: list[CVSummary]) -> list[str]:
+    findings: dict[str, list[str]] = {}
+
+    def note(message: str, cv: CVSummary, detail: str) -> None:
+        findings.setdefault(message, []).append(f"{cv.axis.name} ({detail})")
+
+    for cv in cvs:
+        if cv.outside > 0.01:
+            note("frames lie outside the bounds, and so outside the PMF", cv, f"{cv.outside:.0%}")
+        if cv.pmf is None:
+            continue
+        gap = widest_gap(cv.pmf.free_energy, cv.axis.periodic)
+        rarest = min(cv.basins, key=lambda basin: basin.arrivals)
+        if len(cv.basins) > 1 and rarest.arrivals < _FEW_CROSSINGS:
+            how = "never crossed into" if rarest.arrivals == 0 else "seldom crossed into"
+            detail = f"at {cv.pmf.centres[0][rarest.bin]:.3g}, entries: {rarest.arrivals}"
+            note(f"{how} a basin, whose depth is therefore unknown", cv, detail)
+        elif cv.is_biased and gap > _WIDE_GAP and (cv.axis.periodic or len(cv.basins) == 1):
+            message = "never crossed into much of the range, where other states may lie"
+            note(message, cv, f"{gap:.0%} unvisited")
+        if cv.halves > _DISAGREEMENT:
+            note("the two halves of the run disagree", cv, f"{cv.halves:.1f} kT")
+        if cv.walkers > _DISAGREEMENT:
+            note("the walkers disagree", cv, f"{cv.walkers:.1f} kT")
+    return [f"{message}: {', '.join(names)}" for message, names in findings.items()]
+
+
+def diagnose(ensemble: Ensemble) -> Diagnosis:
+    by_walker = np.argsort(ensemble.walker, kind="stable")
+    cvs = [_summarise(ensemble, k, by_walker) for k in range(len(ensemble.names))]
+    folder, metad = ensemble._folder, ensemble._folder.new_metadynamics()
+    folder.restore(
+        metad, folder.checkpoints.available()[-1] if folder.checkpoints.available() else 0
+    )
+    diagnosis = Diagnosis(cvs, metad.compressions, _sampling_warnings(cvs))
+    effective, heaviest = ensemble.effective_sample_size, ensemble.weights.max()
+    if effective < _FEW_FRAMES or heaviest > 5 / _FEW_FRAMES:
+        diagnosis.warnings.append(
+            f"a few frames carry the weights: the effective sample size is {effective:.0f} of "
+            f"{len(ensemble.time)}, and one frame has {heaviest:.0%}; run longer"
+        )
+    large = [record for record in diagnosis.compressions if record.is_large(metad.kT)]
+    if large:
+        worst = max(large, key=lambda record: record.rms_error)
+        diagnosis.warnings.append(
+            f"{len(large)} of {len(diagnosis.compressions)} compressions were inexact: "
+            f"{worst.complaint(metad.kT, metad.sketch)}"
+        )
+    return diagnosis

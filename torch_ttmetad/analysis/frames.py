@@ -1,0 +1,55 @@
+"""A run's COLVAR rows as arrays, in the run's units and in the order in which the bias grew."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..io.colvar import read_colvar
+from ..io.plumed_writer import ColvarFormat
+from ..io.run_folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Frames:
+    time: np.ndarray
+    walker: np.ndarray
+    values: np.ndarray  # (frames, CVs)
+    bias: np.ndarray  # in kT
+    hills_seen: np.ndarray  # logged hills in the bias that acted
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Frames":
+        return Frames(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def hills_before(hills: np.ndarray, walker: int, times: np.ndarray) -> np.ndarray:
+    """How many hills, of all walkers, acted on this walker at each time."""
+    own = hills[hills["walker"] == walker]
+    after_round = np.searchsorted(hills["round"], own["round"], side="right")
+    # A row is written before the hill of its step, and its time has 12 digits.
+    passed = np.searchsorted(own["time"], times * (1 - 1e-11))
+    return np.concatenate([[0], after_round])[passed]
+
+
+def read_frames(folder: RunFolder) -> tuple[Frames, np.ndarray]:
+    """The frames, and the log of hills, which is read last so that it covers them."""
+    settings = folder.settings
+    text = ColvarFormat(folder.blank, settings.batch)
+    tables = [read_colvar(folder.colvar_path(k), text.n_columns) for k in range(settings.walkers)]
+    hills = folder.hills()
+    seen = [hills_before(hills, k * settings.batch, t[:, 0]) for k, t in enumerate(tables)]
+    walker = np.repeat(np.arange(len(tables), dtype=np.int32), [len(table) for table in tables])
+    table = tables[0] if len(tables) == 1 else np.concatenate(tables)
+    width = len(folder.axes)
+    table[:, 1 : 1 + width] /= text.scales
+    table[:, 1 + width] /= text.energy_scale * folder.blank.kT
+    if settings.batch > 1:
+        walker = table[:, -1].astype(np.int32)
+    frames = Frames(
+        table[:, 0], walker, table[:, 1 : 1 + width], table[:, 1 + width], np.concatenate(seen)
+    )
+    if len(tables) > 1:
+        frames = frames[np.lexsort((frames.time, frames.hills_seen))]
+    return frames, hills

@@ -1,0 +1,107 @@
+"""Free energies from weighted frames, with block standard errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ..cvs.base import Axis
+from ..errors import InputError, whole_number
+from ..limits import MAX_PMF_BINS
+
+BLOCKS = 16
+
+
+@dataclass(frozen=True)
+class PMF:
+    """In kT, with minimum 0 and `inf` where unvisited; one array axis for each CV."""
+
+    axes: tuple[Axis, ...]
+    centres: tuple[np.ndarray, ...]
+    free_energy: np.ndarray
+    error: np.ndarray
+
+
+def check_bins(bins: int, dimension: int) -> None:
+    if not 1 <= dimension <= 2:
+        raise InputError(f"a PMF runs along one or two CVs, found {dimension}")
+    if whole_number(bins, "bins", 2) ** dimension > MAX_PMF_BINS:
+        raise InputError(
+            f"bins: found {bins**dimension:,} in all, but the limit is {MAX_PMF_BINS:,}"
+        )
+
+
+def bin_edges(axis: Axis, values: np.ndarray, bins: int) -> np.ndarray:
+    """Over the bounds, or over the values where there are none."""
+    if math.isfinite(axis.span):
+        return np.linspace(axis.lower, axis.upper, bins + 1)
+    return np.histogram_bin_edges(values, bins)
+
+
+def bin_centres(edges: np.ndarray) -> np.ndarray:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def bin_indices(axis: Axis, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """-1 outside the edges."""
+    bins = len(edges) - 1
+    place = (values - edges[0]) * (bins / (edges[-1] - edges[0]))
+    if axis.periodic:
+        return np.floor(place).astype(np.int64) % bins
+    inside = (values >= edges[0]) & (values <= edges[-1])
+    return np.where(inside, np.minimum(place, bins - 1), -1).astype(np.int64)
+
+
+def grouped_sums(
+    groups: np.ndarray, cells: np.ndarray, weights: np.ndarray, n_cells: int
+) -> np.ndarray:
+    """(groups, cells) sums of the weights, without the frames of cell -1."""
+    n_groups = int(groups.max()) + 1
+    sums = np.bincount(groups * (n_cells + 1) + cells + 1, weights, n_groups * (n_cells + 1))
+    return sums.reshape(n_groups, -1)[:, 1:]
+
+
+def time_blocks(n_frames: int, blocks: int = BLOCKS) -> np.ndarray:
+    return np.arange(n_frames) * min(blocks, n_frames) // n_frames
+
+
+def free_energy_of(sums: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(sums > 0, np.log(sums.max() / sums), np.inf)
+
+
+def log_ratio_error(numerators: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """The standard error of ln(sum of numerators / sum of denominator), over blocks in axis 0.
+
+    Widened by Student's t, so that two errors cover 95% although the blocks are few.
+    """
+    blocks = len(denominator)
+    if blocks < 2:
+        return np.full(numerators.shape[1:], np.inf)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        deviations = numerators / numerators.sum(0) - (denominator / denominator.sum())[:, None]
+    error = np.sqrt((deviations**2).sum(0) * blocks / (blocks - 1))
+    return np.nan_to_num(error * stdtrit(blocks - 1, 0.97725) / 2, nan=np.inf)
+
+
+def weighted_pmf(
+    axes: Sequence[Axis], columns: np.ndarray, log_weights: np.ndarray, edges: Sequence[np.ndarray]
+) -> PMF:
+    shape = [len(edge) - 1 for edge in edges]
+    cells = np.zeros(len(columns), dtype=np.int64)
+    for axis, values, edge in zip(axes, columns.T, edges, strict=True):
+        index = bin_indices(axis, values, edge)
+        cells = np.where((index < 0) | (cells < 0), -1, cells * (len(edge) - 1) + index)
+    if not (cells >= 0).any():
+        raise InputError(f"no frame lies within the bounds of {' and '.join(a.name for a in axes)}")
+    weights = np.exp(np.minimum(log_weights - log_weights[cells >= 0].max(), 0))
+    sums = grouped_sums(time_blocks(len(cells)), cells, weights, math.prod(shape))
+    totals = sums.sum(0)
+    # The table gives differences from the lowest bin; that bin has the error of its own share.
+    error = np.maximum(
+        log_ratio_error(sums, sums[:, totals.argmax()]), log_ratio_error(sums, sums.sum(1))
+    )
+    centres = tuple(bin_centres(edge) for edge in edges)
+    return PMF(tuple(axes), centres, free_energy_of(totals).reshape(shape), error.reshape(shape))

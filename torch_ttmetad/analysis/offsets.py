@@ -1,0 +1,71 @@
+"""The growing offset c(t) of the bias, from the samples alone.
+
+exp(-c(t)) is the unbiased average of exp(-V(s, t)), and that average is taken with weights
+that contain c itself, so the two are iterated (ITRE: Giberti et al., 2020). Energies are in kT.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..io.run_folder import RunFolder
+from ..kernels.compiled_bias import CompiledBias
+from .frames import Frames
+
+_NODES = 32
+_SAMPLES = 12_000
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """c at some counts of hills."""
+
+    hills: np.ndarray
+    values: np.ndarray
+
+    def __call__(self, hills_seen: np.ndarray) -> np.ndarray:
+        return np.interp(hills_seen, self.hills, self.values)
+
+    def fade_in(self, hills_seen: np.ndarray) -> np.ndarray:
+        """The log of a factor that rises from 0 to 1 over the first half of the hills.
+
+        While the bias is young, walkers have not yet found the basins that c(t) averages over,
+        and their frames would weigh too much. A factor of time alone keeps weights unbiased.
+        """
+        return 2 * np.log(np.minimum(1.0, (2 * hills_seen + 1) / (self.hills[-1] + 1)))
+
+
+NO_OFFSETS = Offsets(np.zeros(1), np.zeros(1))
+
+
+def past_biases(
+    folder: RunFolder, hills: np.ndarray, counts: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The counts of hills that could be reached, and the bias after each at every row."""
+    reached, rows = [], []
+    for count, metad in folder.history(hills, counts):
+        reached.append(count)
+        rows.append(CompiledBias(metad.bias, metad.walls, values.shape[1])(values)[1] / metad.kT)
+    return np.array(reached), np.array(rows)
+
+
+def estimate_offsets(folder: RunFolder, hills: np.ndarray, frames: Frames) -> Offsets:
+    first, last = int(frames.hills_seen[0]), int(frames.hills_seen[-1])
+    if first == last:
+        return NO_OFFSETS
+    rng = np.random.default_rng(0)  # not a stride, which could fall in step with the walkers
+    sample = frames[np.sort(rng.choice(len(frames), min(len(frames), _SAMPLES), replace=False))]
+    # c rises fastest at the start.
+    counts = np.linspace(np.sqrt(first), np.sqrt(last), _NODES + 1) ** 2
+    nodes, biases = past_biases(folder, hills, counts.round().astype(int), sample.values)
+    offsets = Offsets(nodes, np.zeros(len(nodes)))
+    for _ in range(500):
+        log_weights = sample.bias - offsets(sample.hills_seen) + offsets.fade_in(sample.hills_seen)
+        updated = logsumexp(log_weights) - logsumexp(log_weights - biases, axis=1)
+        change = np.abs(updated - offsets.values).max()
+        offsets = Offsets(nodes, updated)
+        if change < _TOLERANCE:
+            break
+    return offsets

@@ -1,0 +1,66 @@
+"""ttmetad init, compress and export."""
+
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.files import replacing
+
+
+def init(arguments: Namespace) -> None:
+    from ..io.peptide_config import peptide_config
+
+    if arguments.output and Path(arguments.output).exists():
+        raise InputError(f"{arguments.output} exists; choose another name")
+    text = peptide_config(arguments.topology, arguments.side_chains)
+    if not arguments.output:
+        sys.stdout.write(text)
+        return
+    with replacing(arguments.output) as stream:
+        stream.write(text.encode())
+    print(f"wrote {arguments.output}", file=sys.stderr)
+
+
+def _bounds(word: str) -> tuple[str, list[float]]:
+    name, _, pair = word.rpartition("=")
+    try:
+        low, high = re.split("[:,]", pair)
+        return name, [float(low), float(high)]
+    except ValueError:
+        raise InputError(f"--bounds: expected NAME=LOW:HIGH, found '{word}'") from None
+
+
+def compress(arguments: Namespace) -> None:
+    from ..engines.devices import usable_device
+    from ..io.plumed_import import import_hills
+
+    record, relative = import_hills(
+        arguments.hills,
+        arguments.out,
+        dict(_bounds(word) for word in arguments.bounds),
+        arguments.temperature,
+        arguments.max_rank,
+        usable_device(arguments.device),
+    )
+    print(
+        f"compressed {record.hills} hills to ranks {list(record.ranks) or [1]}; error at hill "
+        f"centres: {record.rms_error:.2g} kJ/mol rms, {record.max_error:.2g} at most, "
+        f"{100 * relative:.2g}% relative",
+        file=sys.stderr,
+    )
+
+
+def export(arguments: Namespace) -> None:
+    from ..io import export as exporting
+    from ..io.config import Config
+    from ..io.run_folder import RunFolder, load
+
+    if Path(arguments.output).exists() and not arguments.force:
+        raise InputError(f"{arguments.output} exists; add --force to replace it")
+    metad = load(arguments.run)
+    if arguments.config:
+        Config(arguments.config).with_code(metad, RunFolder(arguments.run).settings.metadynamics)
+    exporting.export(metad, arguments.output, input=arguments.input, preset=arguments.preset)
+    print(f"wrote {arguments.output}", file=sys.stderr)
