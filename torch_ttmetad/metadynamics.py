@@ -123,7 +123,7 @@ class TTMetadynamics(nn.Module):
 
     def deposit(self, values: Tensor) -> None:
         """Add a hill at each row of (..., D), tempered by the bias before this call."""
-        values = torch.as_tensor(values).detach()
+        values = values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
         self._add_hills(values, self._hill_heights(values))
         if self._compression_is_due():
             self.compress()
