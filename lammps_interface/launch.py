@@ -1,8 +1,10 @@
 """Starting MPI and LAMMPS."""
 
+import inspect
 import itertools
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from torch_ttmetad.engines.team import MpiTeam, Team
@@ -59,6 +61,10 @@ def open_lammps(flags: Sequence[str], team: Team) -> Any:
         from lammps import lammps
     except ImportError:
         raise InputError(f"LAMMPS's Python module is not installed; {_INSTALL}") from None
+    # The wheel ships potential files but does not tell LAMMPS where.
+    potentials = Path(inspect.getfile(lammps)).parent / "share" / "lammps" / "potentials"
+    if potentials.is_dir():
+        os.environ.setdefault("LAMMPS_POTENTIALS", str(potentials))
     try:
         return lammps(cmdargs=list(flags), comm=team.walker_comm)
     except OSError as error:

@@ -75,7 +75,7 @@ class PotentialFix(ExternalFix):
         own = self.library.unit_style().units
         theirs = self._units.or_else(own)
         self._length, self._energy = own.factor("length", theirs), theirs.factor("energy", own)
-        self.register(self._callback, 0)
+        self.register(self._callback, self.library.handle)  # LAMMPS refuses a null context
 
     def _on_step(self, _: int, step: int, n_local: int, ids: int, x: int, f: int) -> None:
         forces = _rows(f, n_local)

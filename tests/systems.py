@@ -142,3 +142,12 @@ def wait_for(condition, process):
 def hill_count(folder="run"):
     path = Path(folder, "HILLS")
     return path.read_text().count("\n") - 7 if path.exists() else 0
+
+
+def open_lammps(commands):
+    from mpi4py import MPI  # noqa: F401, I001  loads the library that the wheel needs
+    from lammps import lammps
+
+    lmp = lammps(cmdargs=["-screen", "none", "-log", "none"])
+    lmp.commands_string(commands)
+    return lmp

@@ -20,27 +20,47 @@ GOOD = f"{START}{FIX}run 30\n"
 @pytest.mark.parametrize(
     ("script", "config", "message"),
     [
-        (GOOD, CONFIG.replace("pace", "paec"), "config.toml: [metadynamics]: unknown key 'paec'; did you mean 'pace'?"),
-        (GOOD, CONFIG.replace("11, 17", "11, 99"), "CV 'psi': atoms: atom 99 is not in the system, which has 22"),
+        (
+            GOOD,
+            CONFIG.replace("pace", "paec"),
+            "config.toml: [metadynamics]: unknown key 'paec'; did you mean 'pace'?",
+        ),
+        (
+            GOOD,
+            CONFIG.replace("11, 17", "11, 99"),
+            "CV 'psi': atoms: atom 99 is not in the system, which has 22",
+        ),
         (f"{START}run 30\n{FIX}run 30\n", CONFIG.replace("11, 17", "11, 99"), "atom 99 is not in"),
         (GOOD, CONFIG.replace("11, 17", "11, 11"), "CV 'psi': atoms: atom 11 is repeated"),
         (GOOD, CONFIG.replace("0.25", "15"), "looks like degrees"),
         (GOOD, CONFIG.replace("bias_factor = 8", "bias_factor = 1"), "above 1"),
-        (f"{START}group a id 1\ngroup few id 1:12\ngroup a delete\n{FIX.replace(' all', ' few')}run 30\n", CONFIG, "atom 17 is not in the group 'few'"),
+        (
+            f"{START}group a id 1\ngroup few id 1:12\ngroup a delete\n{FIX.replace(' all', ' few')}run 30\n",
+            CONFIG,
+            "atom 17 is not in the group 'few'",
+        ),
         (f"{START}# {FIX}run 30\n", CONFIG, f"add this line before any fix shake: {FIX}"),
-        (f"{START}{FIX.replace('1 1', '5 1')}run 30\n", CONFIG, "found 'fix ttmetad all external pf/callback 5 1'"),
+        (
+            f"{START}{FIX.replace('1 1', '5 1')}run 30\n",
+            CONFIG,
+            "found 'fix ttmetad all external pf/callback 5 1'",
+        ),
         (f"{START}{SHAKE}run 30\n{FIX}run 30\n", CONFIG, "comes after fix rigid (shake)"),
         (f"{START}{HIDDEN}{SHAKE}{FIX}run 30\n", CONFIG, "comes after fix rigid (shake)"),
         (f"{START}{FIX}run_style respa 2 2\nrun 30\n", CONFIG, "run_style respa"),
         (f"{START}{HIDDEN}{FIX}run_style respa 2 2\nrun 30\n", CONFIG, "run_style respa"),
         (GOOD.replace("units real", "units si"), CONFIG, "expected real, metal, lj, found si"),
         (GOOD.replace("units real", "units lj"), CONFIG, "height: expected a bare number"),
-        (f"{START}{FIX}pair_stile zero\nrun 30\n", CONFIG, "ERROR: Unknown command: pair_stile zero"),
+        (
+            f"{START}{FIX}pair_stile zero\nrun 30\n",
+            CONFIG,
+            "ERROR: Unknown command: pair_stile zero",
+        ),
         (f"{START}{FIX}jump SELF nowhere\n", CONFIG, "label 'nowhere' is not in"),
         (f"{START}{FIX}include absent.inc\n", CONFIG, "absent.inc: cannot be read"),
         (GOOD, CONFIG + "[walkers]\ncount = 2\n", "mpiexec -n 2"),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_is_told_before_dynamics_and_leaves_no_run(capfd, script, config, message):
     assert message in refusal(capfd, script, config)
     assert not Path("run").exists()

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -71,6 +72,7 @@ def report(arguments: Namespace) -> None:
 
 
 def weights(arguments: Namespace) -> None:
+    warnings.filterwarnings("ignore", module="MDAnalysis")  # about fields that we do not use
     universe = open_trajectory(arguments.topology, arguments.trajectory)
     cvs = None
     if arguments.config:
