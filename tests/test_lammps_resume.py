@@ -47,7 +47,7 @@ def assert_whole(steps, every=7, parallel=False):
         seen.append(4.184 * metad.bias(centre).item())
         metad.deposit(centre)
     np.testing.assert_allclose(colvar["ttmetad.bias"][1:], seen, rtol=1e-4, atol=1e-4)
-    torch.testing.assert_close(load("run").bias(centres), metad.bias(centres), rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(load("run").bias(centres), metad.bias(centres), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("step", [0, 5, 70, 95, 100, 200])

@@ -124,7 +124,11 @@ class TTMetadynamics(nn.Module):
     def deposit(self, values: Tensor) -> None:
         """Add a hill at each row of (..., D), tempered by the bias before this call."""
         values = values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
-        self._add_hills(values, self._hill_heights(values))
+        points = self.bias.points(values)
+        if not values.isfinite().all():
+            raise InputError("CV values: expected finite numbers, got NaN or infinity")
+        self._warn_outside(values.reshape(points.shape))
+        self._add_hills(points, self._hill_heights(points))
         if self._compression_is_due():
             self.compress()
 
@@ -144,26 +148,24 @@ class TTMetadynamics(nn.Module):
     # Engines call the three parts of `deposit` one by one: walkers exchange heights, and a
     # resumed run replays recorded ones.
 
-    @torch.no_grad()
-    def _hill_heights(self, values: Tensor) -> Tensor:
-        """(hills, 1) joint heights, followed with a parallel bias by D more columns."""
-        points = self.bias.points(values)
-        if not values.isfinite().all():
-            raise InputError("CV values: expected finite numbers, got NaN or infinity")
-        self._warn_outside(values.reshape(points.shape))
-        joint = self.bias.joint_in_chunks(points)[:, None]
-        heights = self._tempered(self.height, self.bias_factor, joint)
-        if self.bias.parallel is None:
-            return heights
-        settings: Any = self.parallel_bias
-        own = self.bias.parallel.components(points)
-        shares = torch.softmax(own / -self.kT, dim=-1)
-        parallel = shares * self._tempered(settings.height, settings.bias_factor, own)
-        return torch.cat([heights, parallel], dim=1)
+    def _hill_heights(self, points: Tensor, known_bias: Tensor | None = None) -> Tensor:
+        """(hills, 1) joint heights, followed with a parallel bias by D more columns.
 
-    @torch.no_grad()
-    def _add_hills(self, values: Tensor, heights: Tensor) -> None:
-        points = self.bias.points(values)
+        An engine has just evaluated the bias at these points, and passes it to save the work.
+        """
+        parallel = self.bias.parallel
+        joint = self.bias.joint_in_chunks(points) if known_bias is None else known_bias
+        if parallel is None:
+            return self._tempered(self.height, self.bias_factor, joint)[:, None]
+        own = parallel.components(points)
+        if known_bias is not None:
+            joint = known_bias - parallel.combined(own)
+        settings: Any = self.parallel_bias
+        shares = torch.softmax(own / -self.kT, dim=-1)
+        each = shares * self._tempered(settings.height, settings.bias_factor, own)
+        return torch.cat([self._tempered(self.height, self.bias_factor, joint)[:, None], each], 1)
+
+    def _add_hills(self, points: Tensor, heights: Tensor) -> None:
         if self.height > 0:
             self.bias.hills.append(points, heights[:, 0])
         if self.bias.parallel is not None:

@@ -9,8 +9,8 @@ from .domain import Domain
 from .hills import PendingHills
 from .parallel import ParallelTerm
 
-# Entries of the largest temporary when many points are evaluated without gradients.
-_CHUNK_ENTRIES = 500_000
+# Entries of the largest temporary when many points are evaluated: a CPU's cache holds it.
+_CHUNK_ENTRIES = 60_000
 
 
 class LearnedBias(nn.Module):
@@ -54,7 +54,8 @@ class LearnedBias(nn.Module):
 
     def joint_in_chunks(self, points: Tensor) -> Tensor:
         """`joint` in bounded memory."""
-        rows = max(1, _CHUNK_ENTRIES // max(1, self.hills.centres.numel()))
+        entries = _CHUNK_ENTRIES if points.device.type == "cpu" else 500 * _CHUNK_ENTRIES
+        rows = max(1, entries // max(1, self.hills.centres.numel()))
         if len(points) <= min(rows, 512):
             return self.joint(points)
         train = torch.cat([self.tensor_train(chunk) for chunk in points.split(512)])

@@ -53,10 +53,13 @@ class ParallelTerm(nn.Module):
         """Each CV's own bias: (batch, D) -> (batch, D)."""
         return (self.waves(x) * (self.amplitudes * self.coefficients)).sum(-1)
 
+    def combined(self, components: Tensor) -> Tensor:
+        total = torch.logsumexp(components / -self.kT, dim=-1)
+        return self.kT * (math.log(len(self.sizes)) - total)
+
     def forward(self, x: Tensor) -> Tensor:
         """(batch, D) -> (batch)."""
-        total = torch.logsumexp(self.components(x) / -self.kT, dim=-1)
-        return self.kT * (math.log(len(self.sizes)) - total)
+        return self.combined(self.components(x))
 
     def append(self, centres: Tensor, heights: Tensor) -> None:
         """Add a hill along each CV for each row; both are (hills, D)."""

@@ -7,6 +7,7 @@ import torch
 
 from ..errors import warn
 from ..io.checkpoints import load_arrays, state_arrays
+from ..io.plumed_writer import Energies
 from ..io.records import hill_dtype
 from ..io.run_writer import HillWriter
 from ..metadynamics import TTMetadynamics
@@ -32,16 +33,19 @@ class Rounds:
     ) -> None:
         self._metad, self._team, self._writer = metad, team, writer
         self._round = self._first_round = next_round
+        self._like, self._domain = metad.bias.hills.sigma, metad.bias.domain
         self._dtype = hill_dtype(len(metad.cvs.axes), bool(metad.parallel_bias))
 
-    def propose(self, values: np.ndarray, ticks: int, time: float) -> np.ndarray:
+    def propose(self, values: np.ndarray, bias: Energies, ticks: int, time: float) -> np.ndarray:
         """This walker's hills at (batch, CVs), tempered by the shared bias."""
         biased = values[:, : self._metad.bias.dimension]
         hills = np.empty(len(values), self._dtype)
         hills["walker"] = self._team.walker * len(values) + np.arange(len(values))
         hills["round"], hills["clock"], hills["time"] = self._round, ticks, time
         hills["values"] = biased
-        hills["heights"] = self._metad._hill_heights(self._tensor(biased)).cpu().numpy()
+        self._metad._warn_outside(biased)
+        heights = self._metad._hill_heights(self._points(biased), self._tensor(bias))
+        hills["heights"] = heights.cpu().numpy()
         return hills
 
     def meet(self, message: Message) -> list[Message]:
@@ -64,7 +68,7 @@ class Rounds:
                 _warn_about_walkers(hills, {m.step for m in messages})
             self._writer.append(hills)
         self._round += 1
-        self._metad._add_hills(self._tensor(hills["values"]), self._tensor(hills["heights"]))
+        self._metad._add_hills(self._points(hills["values"]), self._tensor(hills["heights"]))
         if self._metad._compression_is_due():
             # One process compresses, so that different CPUs cannot let the copies drift apart.
             state = self._team.on_root(self._compress)
@@ -77,8 +81,11 @@ class Rounds:
         self._writer.save()
         return state_arrays(self._metad)
 
-    def _tensor(self, array: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(array.copy()).to(self._metad.version.device)
+    def _tensor(self, array: Energies) -> torch.Tensor:
+        return torch.from_numpy(np.array(array)).to(self._like)
+
+    def _points(self, values: np.ndarray) -> torch.Tensor:
+        return self._domain.forward(self._tensor(values))
 
 
 def _warn_about_walkers(hills: np.ndarray, steps: set[int]) -> None:

@@ -207,7 +207,7 @@ class Session:
         if on_pace or clock.ticks >= self._met[0] + self._patience:
             hills = None
             if on_pace and self._is_learning and self.team.is_leader:
-                hills = self._rounds.propose(values, clock.ticks, clock.time)
+                hills = self._rounds.propose(values, bias, clock.ticks, clock.time)
             self._meet(on_pace, hills)
         freezes = self._is_learning and step >= self._freeze_at
         if freezes or timestep != clock.timestep:

@@ -132,7 +132,8 @@ def replay(metad: TTMetadynamics, hills: np.ndarray) -> None:
         while stop < len(hills) and rounds[stop] == rounds[last]:
             stop += 1
         values, heights = (hills[name][start:stop].copy() for name in ("values", "heights"))
-        metad._add_hills(torch.from_numpy(values).to(like), torch.from_numpy(heights).to(like))
+        points = metad.bias.points(torch.from_numpy(values).to(like))
+        metad._add_hills(points, torch.from_numpy(heights).to(like))
         if metad._compression_is_due():
             metad.compress()
         start = stop

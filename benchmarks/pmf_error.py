@@ -1,0 +1,22 @@
+"""The one measure of a PMF's error that all benchmarks use."""
+
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def pmf_error(found: np.ndarray, reference: np.ndarray, below: float = 8.0) -> float:
+    """The standard deviation of the difference, over the bins below 8 kT in the reference.
+
+    A bin that the run missed counts as high as the highest that it saw, and at least 8 kT.
+    """
+    filled = np.where(np.isfinite(found), found, max(below, found[np.isfinite(found)].max()))
+    return float(np.std(filled[reference < below] - reference[reference < below]))
+
+
+def mean_and_range(values: Sequence[float], digits: str = ".2f") -> str:
+    mean = format(statistics.mean(values), digits)
+    return (
+        mean if len(values) == 1 else f"{mean} ({min(values):{digits}} to {max(values):{digits}})"
+    )

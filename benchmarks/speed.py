@@ -1,0 +1,53 @@
+"""Every speed figure of the manual, as a ratio from one run. Needs two quiet cores.
+
+    python benchmarks/speed.py [ROW ...] [--plot FILE]
+
+Prints a Markdown table with the median and the range of the repeats.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import speed_lammps
+import speed_processes
+import speed_torch
+import torch
+
+from torch_ttmetad import MetadynamicsWarning
+
+ROWS = {
+    measure.__name__: measure
+    for measure in (
+        speed_lammps.million_hills,  # first, since it reads the process's peak memory
+        speed_lammps.many_cvs,
+        speed_lammps.alanine,
+        speed_lammps.ditryptophan,
+        speed_processes.large_system,
+        speed_torch.compression,
+        speed_torch.scaling,
+        speed_torch.batch,
+        speed_processes.walkers,
+        speed_processes.start_up,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(ROWS)}")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--plot", type=Path, help="draw the cost against hills and CVs")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", MetadynamicsWarning)
+    print("| What | Target | Measured | Times |\n|---|---|---|---|")
+    for name in arguments.rows or ROWS:
+        for row in ROWS[name](arguments.repeats):
+            print(row, flush=True)
+    if arguments.plot:
+        speed_lammps.draw_costs(arguments.plot.absolute())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,188 @@
+"""The rows of speed.py that time LAMMPS steps, and the plot beside Colvars."""
+
+import contextlib
+import itertools
+import resource
+import statistics
+import tempfile
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from peptide_runs import EXAMPLES
+from speed_torch import scattered_hills
+from timing import Measure, Row, in_turn, ratio_row, seconds
+
+from torch_ttmetad import Dihedral, Sketch, TTMetadynamics
+from torch_ttmetad.engines.team import Team
+from torch_ttmetad.lammps_interface import attach
+from torch_ttmetad.lammps_interface.launch import open_lammps, start_team
+
+KT, HEIGHT = 0.0019872067 * 300, 1 / 4.184
+SCRATCH = tempfile.TemporaryDirectory()
+_NUMBERS = itertools.count()
+
+
+def scratch_path() -> Path:
+    return Path(SCRATCH.name) / str(next(_NUMBERS))
+
+
+class Peptide:
+    """An example's own script, with whatever `bias(lmp)` puts in place of our fix."""
+
+    def __init__(self, system: str, bias: Any = None) -> None:
+
+        script = (EXAMPLES / system / "in.lammps").read_text()
+        before, after = script.split("fix ttmetad all external pf/callback 1 1\n")
+        start_team()
+        self.lmp = open_lammps(["-screen", "none", "-log", "none", "-nocite"], Team())
+        with contextlib.chdir(EXAMPLES / system):
+            self.lmp.commands_string(before)
+        self.bias = bias(self.lmp) if bias else None
+        self.lmp.commands_string(after.partition("\nrestart")[0] + "\nrun 0")
+
+    def step_time(self, steps: int) -> float:
+        return seconds(lambda: self.lmp.command(f"run {steps} pre no post no")) / steps
+
+    def measure(self, steps: int) -> Measure:
+        return lambda: self.step_time(steps)
+
+
+def cv_tables(system: str, count: int | None = None) -> list[dict[str, Any]]:
+    return list(tomllib.loads((EXAMPLES / system / "config.toml").read_text())["cv"][:count])
+
+
+def new_bias(system: str, count: int | None = None, **options: Any) -> TTMetadynamics:
+    tables = cv_tables(system, count)
+    cvs = [Dihedral(cv["name"], [atom - 1 for atom in cv["atoms"]]) for cv in tables]
+    return TTMetadynamics(cvs, [cv["sigma"] for cv in tables], HEIGHT, 8, KT, **options)
+
+
+def ours(system: str, metad: TTMetadynamics, pace: int = 500) -> Peptide:
+    return Peptide(
+        system, lambda lmp: attach(lmp, metad, scratch_path(), pace=pace, progress=False)
+    )
+
+
+def filled(system: str, metad: TTMetadynamics, hills: int, pace: int) -> TTMetadynamics:
+    """After this many more hills of real dynamics."""
+    peptide = ours(system, metad, pace)
+    peptide.step_time(hills * pace)
+    peptide.lmp.close()
+    return metad
+
+
+def colvars(system: str, pace: int, count: int | None = None, grid: bool = False) -> Peptide:
+    tables, text = cv_tables(system, count), "colvarsTrajFrequency 0\ncolvarsRestartFrequency 0\n"
+    for cv in tables:
+        groups = "".join(
+            f"group{k + 1} {{\natomNumbers {a}\n}}\n" for k, a in enumerate(cv["atoms"])
+        )
+        limits = "lowerBoundary -180\nupperBoundary 180\n" * grid
+        text += f"colvar {{\nname {cv['name']}\nwidth 5\n{limits}dihedral {{\n{groups}}}\n}}\n"
+    text += (
+        f"metadynamics {{\ncolvars {' '.join(cv['name'] for cv in tables)}\nhillWeight {HEIGHT}\n"
+        f"gaussianSigmas {' '.join(str(cv['sigma'] * 57.29578) for cv in tables)}\n"
+        f"newHillFrequency {pace}\nwellTempered on\nbiasTemperature 2100\n"
+        f"useGrids {'on' if grid else 'off'}\n}}\n"
+    )
+    path = scratch_path()
+    path.write_text(text)
+    return Peptide(
+        system, lambda lmp: lmp.command(f"fix peer all colvars {path} output {path}.out")
+    )
+
+
+def _rank_20(count: int) -> TTMetadynamics:
+    return new_bias("aib9", count, sketch=Sketch(max_rank=20))
+
+
+def _added(biased: list[float], plain: list[float]) -> list[float]:
+    return [a - b for a, b in zip(biased, plain, strict=True)]
+
+
+def many_cvs(repeats: int) -> Iterator[Row]:
+    peer = colvars("aib9", pace=1)
+    peer.step_time(4000 - 10 * (repeats + 2))
+    metad = filled("aib9", _rank_20(14), 4000, pace=1)
+    # Through a whole cycle of pending hills and one compression.
+    steps = 500 * metad.compress_every // repeats
+    biased, theirs, plain = in_turn(
+        repeats,
+        ours("aib9", metad).measure(steps),
+        peer.measure(20),
+        Peptide("aib9").measure(steps // 2),
+    )
+    what = "added cost of a step, 14 dihedrals, rank 20 / gridless Colvars with 4,000 hills"
+    yield ratio_row(what, "0.01", _added(biased, plain), _added(theirs, plain))
+
+
+def alanine(repeats: int) -> Iterator[Row]:
+    system = "alanine_dipeptide"
+    peptides = (ours(system, new_bias(system)), colvars(system, 500, grid=True), Peptide(system))
+    biased, theirs, plain = in_turn(repeats, *(peptide.measure(200_000) for peptide in peptides))
+    yield ratio_row("alanine dipeptide, biased step / plain step", "1.5", biased, plain)
+    yield ratio_row("the same for Colvars with a grid", "", theirs, plain)
+
+
+def ditryptophan(repeats: int) -> Iterator[Row]:
+    system = "ditryptophan"
+    metad = filled(system, new_bias(system, parallel_bias=True), 2700, pace=20)
+    steps = 500 * metad.compress_every
+    biased, plain = ours(system, metad), Peptide(system)
+    times = [(biased.step_time(steps), plain.step_time(steps // 5)) for _ in range(min(repeats, 3))]
+    what, rank = "ditryptophan, 8 CVs, fast start, biased step / plain step", max(metad.ranks)
+    yield ratio_row(what, "2", *map(list, zip(*times, strict=True)), f"; rank {rank}")
+
+
+def million_hills(repeats: int) -> Iterator[Row]:
+    system, peptides, memory = "trialanine", [], []
+    centres = scattered_hills(10_000, 6)
+    for batches in (1, 100):
+        metad = new_bias(system, sketch=Sketch(max_rank=10))
+        for _ in range(batches):
+            metad.deposit(centres + 0.1 * torch.randn_like(centres))
+        memory.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+        peptides.append(ours(system, metad))
+    early, late = in_turn(repeats, *(peptide.measure(50_000) for peptide in peptides))
+    more = f"; peak memory {memory[1]:.0f} / {memory[0]:.0f} MB"
+    yield ratio_row(
+        "a step after 1,000,000 hills / after 10,000, rank 10", "1.1", late, early, more
+    )
+
+
+def draw_costs(path: Path) -> None:
+    """The added cost of a step of AIB9 against hills and against CVs."""
+    plain = Peptide("aib9")
+
+    def added(peptide: Peptide, steps: int) -> float:
+        times = in_turn(3, peptide.measure(steps), plain.measure(2000))
+        return 1e6 * statistics.median(_added(*times))
+
+    def peer_costs(count: int, hills: list[int]) -> list[float]:
+        peer, costs = colvars("aib9", 1, count), []
+        for wanted in hills:
+            peer.step_time(wanted - 25 - peer.lmp.extract_global("ntimestep"))
+            costs.append(added(peer, 10))
+        return costs
+
+    def our_costs(count: int, hills: list[int]) -> list[float]:
+        metad = _rank_20(count)
+        return [
+            added(ours("aib9", filled("aib9", metad, n - metad.n_hills, 1)), 2000) for n in hills
+        ]
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    by_hills, by_cvs = figure.subplots(1, 2, sharey=True)
+    few, many, counts = [250, 1000, 4000], [250, 1000, 4000, 16_000], [2, 6, 10, 14]
+    by_hills.loglog(few, peer_costs(14, few), "o-", color="C1", label="Colvars, no grid")
+    by_hills.loglog(many, our_costs(14, many), "o-", color="C0", label="torch-ttmetad, rank 20")
+    by_hills.set(xlabel="hills deposited (14 CVs)", ylabel="added cost of a step (µs)")
+    by_hills.legend(frameon=False)
+    for costs, colour in ((peer_costs, "C1"), (our_costs, "C0")):
+        by_cvs.semilogy(counts, [costs(count, [1000])[0] for count in counts], "o-", color=colour)
+    by_cvs.set(xlabel="CVs (1,000 hills)", xticks=counts)
+    figure.savefig(path, dpi=110)
