@@ -68,7 +68,7 @@ def large_system(repeats: int) -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as out:
             command = [*mpiexec(ranks), sys.executable, __file__, str(3 * repeats), out]
             times = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        what = f"2 dihedrals in 100,000 atoms, biased step / plain step, {ranks} rank{'s' * (ranks > 1)}"
+        what = f"2 dihedrals in 100,000 atoms, biased step / plain step, ranks: {ranks}"
         yield ratio_row(what, "1.02", *times)
 
 

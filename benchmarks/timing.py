@@ -16,8 +16,8 @@ class Row:
     detail: str = ""
 
     def __str__(self) -> str:
-        spread = f"{min(self.ratios):.3g} to {max(self.ratios):.3g}"
-        return f"| {self.what} | {self.target} | {statistics.median(self.ratios):.3g} ({spread}) | {self.detail} |"
+        low, middle, high = (f"{of(self.ratios):.3g}" for of in (min, statistics.median, max))
+        return f"| {self.what} | {self.target} | {middle} ({low} to {high}) | {self.detail} |"
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -29,7 +29,10 @@ _ALIVE: list[object] = []
 
 
 class Attachment:
-    """A bias on a LAMMPS instance. `metad` is the live module; `close` ends the run."""
+    """A bias on a LAMMPS instance. `metad` is the live module; `close` ends the run.
+
+    Steps after that feel the last bias, frozen, and are not recorded.
+    """
 
     def __init__(self, fix: BiasFix) -> None:
         self._fix = fix

@@ -53,6 +53,10 @@ pace = 10
 [sketch]
 every = 7
 """
+WITH_DISTANCE = (
+    CONFIG
+    + '[[cv]]\nname = "d"\nkind = "distance"\natoms = [1, 19]\nbounds = [2, 12]\nsigma = 0.3\n'
+)
 KT = 0.0019872067 * 300
 
 

@@ -14,7 +14,7 @@ from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
 from ase.md.verlet import VelocityVerlet
 from helpers import table
 from openmm import app, unit
-from systems import ALANINE, CONFIG, DUMP, FIX, START, frames, printed, run
+from systems import ALANINE, DUMP, FIX, START, WITH_DISTANCE, frames, printed, run
 
 from torch_ttmetad import Dihedral, Distance, InputError, Sketch, TTMetadynamics, load
 from torch_ttmetad.ase import MetadynamicsCalculator
@@ -131,13 +131,11 @@ def test_openmm_deposits_on_schedule_and_resumes():
 
 
 def test_one_bias_gives_the_same_energy_and_forces_in_every_engine():
-    config = (
-        CONFIG
-        + '[[cv]]\nname = "d"\nkind = "distance"\natoms = [1, 19]\nbounds = [2, 12]\nsigma = 0.3\n'
+    no_forces = "pair_style zero 9\npair_coeff * *\n" + "".join(
+        f"{term}_style none\n" for term in ("bond", "angle", "dihedral")
     )
-    no_forces = "pair_style zero 9\npair_coeff * *\nbond_style none\nangle_style none\ndihedral_style none\n"
     look = f"{no_forces}{DUMP.format(every=1, file='dump')}run 0\n{printed('pe')}"
-    run(f"{START}{FIX}run 105\n{look}", config)
+    run(f"{START}{FIX}run 105\n{look}", WITH_DISTANCE)
     positions, forces = np.split(frames("dump")[105], 2, axis=1)
     energy = float(np.loadtxt("printed.txt"))  # kcal/mol and angstrom
     assert energy > 0.3

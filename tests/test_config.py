@@ -64,12 +64,12 @@ topology = "my files/a.pdb"
 metadynamics = {height = "0.01 eV", bias_factor = inf, pace = 5}
 wall = [{cv = "d", upper = "0.9 nm", kappa = "4.184 kJ/mol"}]
 cv = [
-  {name = "d", kind = "distance", atoms = ["resname ACE", 19], bounds = [0, "1 nm"], sigma = "0.2 A"},
+  {name = "d", kind = "distance", atoms = ["resname ACE", 19], bounds = [0, "1nm"], sigma = ".2A"},
   {name = "a", kind = "angle", atoms = [5, [7, 8], 9], bounds = ["90 deg", "pi"], sigma = 0.1},
   {name = "r", kind = "RMSD", atoms = "not name H*", reference = "my files/a.pdb", bias = false},
   {name = "g", kind = "gyration", atoms = "all", weights = "mass", bias = false},
   {name = "z", kind = "position", atoms = [1, 2], component = "Z", bias = false},
-  {name = "c", kind = "coordination", atoms = "name O", neighbours = "name H", r0 = 2, bias = false},
+  {name = "c", kind = "coordination", atoms = "name O", neighbours = [8, 18], r0 = 2, bias = false},
 ]
 """)
     assert metad.height == pytest.approx(0.230605, rel=1e-5)

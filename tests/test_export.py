@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import EXAMPLES, plain, random, table
-from systems import CONFIG, DUMP, FIX, START, frames, refusal, run
+from systems import CONFIG, DUMP, FIX, START, WITH_DISTANCE, frames, refusal, run
 
 from torch_ttmetad import (
     Dihedral,
@@ -72,7 +72,7 @@ import torch
 values, positions, expected = torch.load("cases.pt")
 for name, inputs, (energy, slope) in zip(("cvs", "positions"), (values, positions), expected):
     script, program = torch.jit.load(name + ".pt"), torch.export.load(name + ".pt2").module()
-    for module, dtype in ((script, torch.float64), (script, torch.float32), (program, torch.float64)):
+    for module, dtype in ((script, torch.double), (script, torch.float), (program, torch.double)):
         for rows in (1, 3):
             x = inputs[0][:rows].to(dtype).clone().requires_grad_()
             found = module(x, *inputs[1:])
@@ -180,10 +180,6 @@ def test_a_failed_export_leaves_the_old_file_and_no_other(make, options, message
     assert {path.name: path.read_text() for path in Path().iterdir()} == {"bias.pt": "old"}
 
 
-WITH_DISTANCE = (
-    CONFIG
-    + '[[cv]]\nname = "d"\nkind = "distance"\natoms = [1, 19]\nbounds = [2, 12]\nsigma = 0.3\n'
-)
 WALL = '[[wall]]\ncv = "d"\nupper = 4\nkappa = 0.5\n'
 
 
@@ -215,14 +211,14 @@ def test_an_exported_file_drives_lammps_as_the_compiled_kernel_does(capfd, flags
 
 class Ends(torch.nn.Module):
     def forward(self, x):
-        lengths = torch.linalg.vector_norm(x[:, 1:] - x[:, :1], dim=-1)
-        return lengths
+        return torch.linalg.vector_norm(x[:, 1:] - x[:, :1], dim=-1)
 
 
 def test_a_torchscript_cv_runs_in_lammps_like_the_built_in_one_and_exports(capfd):
     torch.jit.script(Ends()).save("cv.pt")
     rest = "bounds = [2, 12]\nsigma = 0.3\n"
-    scripted = f'[[cv]]\nname = ["d", "e"]\nkind = "TorchScript"\nfile = "cv.pt"\natoms = [1, 19, 13]\n{rest}'
+    scripted = '[[cv]]\nname = ["d", "e"]\nkind = "TorchScript"\nfile = "cv.pt"\n'
+    scripted += f"atoms = [1, 19, 13]\n{rest}"
     built_in = f'{WITH_DISTANCE}[[cv]]\nname = "e"\nkind = "distance"\natoms = [1, 13]\n{rest}'
     script = f"{START}{FIX}{DUMP.format(every=80, file='${file}')}run 80\n"
     run(script, built_in, out="kernel", flags=["-var", "file", "one"])

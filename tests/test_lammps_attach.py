@@ -42,6 +42,8 @@ def test_attach_gives_what_the_runner_gives(fix):
     lmp = open_lammps("read_restart at.100\nfix move all nve")
     with attach(lmp, "config.toml", "run", resume=True):
         lmp.command("run 10")
+    lmp.command("run 30")
+    assert lmp.extract_fix("ttmetad", 0, 0) > 0
     assert load("run").n_hills == 11
 
 

@@ -14,6 +14,7 @@ from torch_ttmetad.cli.main import main
 SHAKE = "fix rigid all shake 1e-6 50 0 m 1.008\n"
 # A branch keeps the text from showing the mistake, so that only LAMMPS can.
 HIDDEN = 'if "1" then "print hidden"\n'
+GROUPS = "group gone id 1\ngroup few id 1:12\ngroup gone delete\n"
 GOOD = f"{START}{FIX}run 30\n"
 
 
@@ -35,7 +36,7 @@ GOOD = f"{START}{FIX}run 30\n"
         (GOOD, CONFIG.replace("0.25", "15"), "looks like degrees"),
         (GOOD, CONFIG.replace("bias_factor = 8", "bias_factor = 1"), "above 1"),
         (
-            f"{START}group a id 1\ngroup few id 1:12\ngroup a delete\n{FIX.replace(' all', ' few')}run 30\n",
+            GOOD.replace("fix ttmetad all", f"{GROUPS}fix ttmetad few"),
             CONFIG,
             "atom 17 is not in the group 'few'",
         ),

@@ -71,7 +71,7 @@ def autograd_forces(metad, positions, box=None):
 )
 def test_forces_go_to_the_right_atoms_as_they_are_sorted_and_wrapped(units, boltzmann):
     speed = {"lj": 8, "real": 0.04, "metal": 40}[units]
-    move = f"velocity all set {speed} {speed} 0 units box\nfix move all move linear {speed} {speed} 0 units box\n"
+    move = f"fix move all move linear {speed} {speed} 0 units box\n"
     dump = DUMP.format(every=20, file="dump")
     settle = "neigh_modify every 1 delay 0 check no\n"
     run(f"{gas(units)}{settle}{move}{FIX}{dump}run 40\n{printed('pe')}", GAS_CONFIG)
@@ -105,6 +105,25 @@ def test_the_pressure_is_minus_the_derivative_of_the_bias_by_volume(ranks):
     assert abs(middle[2]) > 1e-3
     assert middle[2] == pytest.approx(-(large[0] - small[0]) / (large[1] - small[1]), rel=5e-3)
     assert middle[3] == pytest.approx(-(sheared[0] - middle[0]) / 0.001 / middle[1], rel=2e-2)
+
+
+def test_cv_and_pressure_follow_a_box_that_changes_during_a_run():
+    config = """temperature = 0.01
+cv = [{name = "d", kind = "distance", atoms = [1, 6], bounds = [0, 9], sigma = 0.3}]
+wall = [{cv = "d", lower = 6, kappa = 1}]
+metadynamics = {height = 1e-9, bias_factor = 8, pace = 1000}
+"""
+    deform = "fix squeeze all deform 1 x scale 0.8 y scale 1.1 xy delta 0.2 remap x\n"
+    outputs = "lx ly lz xy xz yz vol press f_ttmetad[1]"
+    script = f"{gas()}{FIX}{deform}thermo_style custom {outputs}\nrun 20\n"
+    run(script + DUMP.format(every=1, file="dump") + "run 0\n" + printed(outputs), config)
+    lx, ly, lz, xy, xz, yz, volume, pressure, distance = np.loadtxt("printed.txt")
+    box = torch.tensor([[lx, 0, 0], [xy, ly, 0], [xz, yz, lz]])
+    assert lx == pytest.approx(4.8)
+    assert distance == pytest.approx(
+        load("run").cvs(torch.tensor(frames("dump")[20][:, :3]), box).item()
+    )
+    assert pressure == pytest.approx(2 * (6 - distance) * distance / (3 * volume))
 
 
 def test_two_ranks_give_the_forces_of_one_also_when_a_rank_owns_no_cv_atom():

@@ -119,10 +119,8 @@ def test_cvs_and_bias_are_readable_for_thermo_and_halt():
     config = CONFIG + '[[cv]]\nname = "d"\nkind = "distance"\natoms = [1, 19]\nbias = false\n'
     outputs = "f_ttmetad[1] f_ttmetad[2] f_ttmetad[3] f_ttmetad[4] f_ttmetad"
     halt = "variable v equal f_ttmetad[4]\nfix stop all halt 1 v_v > 0.6 error continue\n"
-    run(
-        f"{START}{FIX}thermo_style custom step {outputs}\n{halt}run 500\n{printed('step ' + outputs)}",
-        config,
-    )
+    script = f"{START}{FIX}thermo_style custom step {outputs}\n{halt}run 500\n"
+    run(script + printed(f"step {outputs}"), config)
     step, phi, psi, distance, bias, energy = np.loadtxt("printed.txt")
     last = {name: column[-1] for name, column in table("run/COLVAR").items()}
     assert step == 30

@@ -31,12 +31,13 @@ def find_basins(
     free_energy: np.ndarray, periodic: bool, bins: np.ndarray, walker: np.ndarray
 ) -> list[Basin]:
     """`bins` and `walker` describe the frames, one walker after another, each in time order."""
-    floors, cores = [], np.full(len(free_energy) + 1, -1)  # the last entry serves bin -1
-    for place in np.flatnonzero(free_energy < _HIGHEST_BASIN):
+    floors: list[int] = []
+    cores = np.full(len(free_energy) + 1, -1)  # the last entry serves bin -1
+    for place in np.flatnonzero(free_energy < _HIGHEST_BASIN).tolist():
         around = _below(free_energy, place, free_energy[place] + _BARRIER, periodic)
         if place == min(around, key=lambda k: (free_energy[k], k)):
             cores[_below(free_energy, place, free_energy[place] + _CORE, periodic)] = len(floors)
-            floors.append(int(place))
+            floors.append(place)
     labels = cores[bins]
     visits, walkers = labels[labels >= 0], walker[labels >= 0]
     is_arrival = (visits[1:] != visits[:-1]) & (walkers[1:] == walkers[:-1])

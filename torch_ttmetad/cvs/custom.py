@@ -37,7 +37,9 @@ class TorchCV(CollectiveVariable):
         names = [name] if isinstance(name, str) else list(name)
         nested = isinstance(bounds, Iterable) and all(isinstance(b, Iterable) for b in bounds)
         all_bounds = list(bounds) if nested else [bounds] * len(names)
-        flags = list(periodic) if isinstance(periodic, list | tuple) else [periodic] * len(names)
+        flags: Any = (
+            list(periodic) if isinstance(periodic, list | tuple) else [periodic] * len(names)
+        )
         if not names or not len(names) == len(all_bounds) == len(flags):
             raise InputError(
                 f"CV {name!r}: expected bounds and periodic for each of {len(names)} names, "

@@ -1,12 +1,13 @@
 """Scheduling, output and resume, written once for all engines."""
 
+import sys
 import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, RunError, whole_number
+from ..errors import InputError, whole_number
 from ..io.checkpoints import load_arrays, state_arrays
 from ..io.files import Appender, PathLike
 from ..io.plumed_writer import ColvarFormat, Energies
@@ -170,6 +171,8 @@ class Session:
         energy: Energies = (),
     ) -> None:
         """Dynamics starts from `step`, which gets no hill. `values` is None if none were seen."""
+        if self._is_closed:
+            return
         if self.clock is None:
             self.team.on_root(self._create)
             self._open(step, 0, 0.0, 0, 0)
@@ -195,9 +198,8 @@ class Session:
     ) -> bool:
         """Dynamics has stepped onto `step`. Returns whether the bias may have changed."""
         clock = self.clock
-        assert clock is not None
-        if self._is_closed:
-            raise RunError(f"{self.layout.path}: this run has been closed")
+        if clock is None or self._is_closed:
+            return False
         clock.step = step
         if step < self.next_event:
             return False
@@ -257,10 +259,13 @@ class Session:
                 file.sync()
 
     def close(self, values: np.ndarray | None = None, *, failed: bool = False) -> None:
-        """Wait for the other walkers and save. After a failure, only let go of the files."""
+        """Wait for the other walkers and save. After a failure, only let go of the files.
+
+        An engine that runs on afterwards has a frozen bias, and nothing more is written.
+        """
         if self._is_closed:
             return
-        self._is_closed = True
+        self._is_closed, self.awaits_restore, self.next_event = True, False, sys.maxsize
         try:
             if self.clock is not None and self.clock.timestep and not failed:
                 self._finish(self.clock, values)

@@ -87,7 +87,7 @@ class Config:
         whole_number(len(tables), "the number of [[cv]] tables", 1, 4 * MAX_CVS)
         self.cvs = [CVTable(table, universe) for table in tables]
         main = self._tables["metadynamics"]
-        self.pace = whole_number(main.get("pace", self._needed(500)), main.where("pace"))
+        self.pace = whole_number(main.get("pace", 500), main.where("pace"))
         self.freeze_at = self._count("metadynamics", "freeze_at", 0)
         self.stride = self._count("output", "stride", 1)
         self.walkers = self._count("walkers", "count", 1, MAX_WALKERS) or 1

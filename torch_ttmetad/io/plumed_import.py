@@ -34,6 +34,13 @@ _BATCH = 5_000
 class _Survey:
     """The first pass: what the hills are like, and an even sample of them."""
 
+    names: tuple[str, ...]
+    periods: dict[str, tuple[float, float]]
+    lowest: np.ndarray
+    highest: np.ndarray
+    narrowest: np.ndarray
+    widest: np.ndarray
+
     def __init__(self, paths: Sequence[PathLike]) -> None:
         self._paths = paths
         self._first: HillsChunk | None = None

@@ -49,7 +49,9 @@ class HillsFormat:
             fields, ["multivariate false", "kerneltype gaussian"], axes, metad.units
         )
         widths = "".join(f" {width:.10g}" for width in self._scales * source.sigma[self._columns])
-        self._line = f"%.12g{' %.9f' * len(axes)}{widths} %.10g {factor if tempered else -1:.10g}\n"
+        self._line = (
+            f"%.12g{' %.10g' * len(axes)}{widths} %.10g {factor if tempered else -1:.10g}\n"
+        )
 
     def lines(self, hills: np.ndarray) -> bytes:
         if not self.is_used:
@@ -69,7 +71,7 @@ class ColvarFormat:
         self.energy_scale = metad.units.to_plumed("energy")
         self._has_walls, self._batched = bool(metad.walls.settings), batch > 1
         fields = [*(axis.name for axis in axes), BIAS_COLUMN, *[WALLS_COLUMN] * self._has_walls]
-        self._line = f"%.12g{' %.9f' * len(fields)}{' %d' * self._batched}\n"
+        self._line = f"%.12g{' %.10g' * len(fields)}{' %d' * self._batched}\n"
         self.header = _header(fields + ["walker"] * self._batched, [], axes, metad.units)
         self.n_columns = 1 + len(fields) + self._batched
 

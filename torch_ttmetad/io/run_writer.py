@@ -1,5 +1,7 @@
 """Creating a run folder and adding hills to it, as its one writer."""
 
+import os
+
 import numpy as np
 from filelock import FileLock, Timeout
 
@@ -21,8 +23,11 @@ def hills_formats(metad: TTMetadynamics) -> list[HillsFormat]:
 
 def check_is_free(path: PathLike, advice: str = "choose another folder") -> None:
     folder = Layout(path).path
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: expected a folder for the run, found a file")
+    nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"{folder}: expected a place for a run, but {nearest} is no writable folder"
+        )
     for pattern in _OUR_NAMES:
         for found in folder.glob(pattern):
             raise InputError(f"{folder} already holds a run ({found.name}); {advice}")
