@@ -1,0 +1,68 @@
+"""The manual, held to the code."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+import torch_ttmetad
+from torch_ttmetad import limits
+from torch_ttmetad.cli.parser import build_parser
+from torch_ttmetad.io import config, config_cvs
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+REFERENCE = (ROOT / "docs/config.md").read_text()
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def first_column(heading):
+    section = REFERENCE.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    cells = [line.split("|")[1] for line in section.splitlines() if line.startswith("| `")]
+    return {key for cell in cells for key in re.findall(r"`(\w+)`", cell)}
+
+
+def test_the_config_reference_lists_exactly_the_keys_that_are_read():
+    for name, keys in config.TABLE_KEYS.items():
+        assert first_column(f"`[{name}]`") == set(keys)
+    assert first_column("`[[wall]]`") == set(config.WALL_KEYS)
+    assert first_column("Top level") == set(config.TOP_KEYS) - {"cv", "wall", *config.TABLE_KEYS}
+    own_keys = {key for _, keys in config_cvs.KIND_KEYS.values() for key in keys}
+    assert first_column("`[[cv]]`") == {*config_cvs.COMMON_KEYS, *own_keys}
+    assert first_column("Kinds of CV") == set(config_cvs.KIND_KEYS)
+
+
+def test_the_config_references_example_is_valid_and_its_limits_are_the_codes():
+    Path("config.toml").write_text(blocks(REFERENCE, "toml")[0])
+    assert config.Config("config.toml").pace == 500
+    stated = REFERENCE.split("\n## Limits\n")[1]
+    for name, value in vars(limits).items():
+        assert not name.startswith("MAX_") or f"| {value:,} |" in stated, name
+
+
+def test_the_python_page_names_the_whole_public_surface():
+    text = (ROOT / "docs/python.md").read_text()
+    assert [name for name in torch_ttmetad.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.filterwarnings("ignore::torch_ttmetad.MetadynamicsWarning")
+def test_the_python_page_runs():
+    scope = {}
+    for block in blocks((ROOT / "docs/python.md").read_text(), "python"):
+        exec(block, scope)
+    assert scope["forces"].shape == scope["positions"].shape
+
+
+@each_page
+def test_commands_parse_and_links_lead_somewhere(page):
+    text = page.read_text()
+    for block in blocks(text, "sh"):
+        for command in re.findall(r"\bttmetad ([^&#>\n]+)", block.replace("\\\n", " ")):
+            assert build_parser().parse_args(shlex.split(command.partition(" -- ")[0])).command
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
