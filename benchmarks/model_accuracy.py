@@ -34,6 +34,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "train": {"height": HEIGHT},
     "parallel": {"height": 0.0, "parallel_bias": ParallelBias(height=HEIGHT)},
     "both": {"height": HEIGHT, "parallel_bias": True},
+    "gentle": {"height": HEIGHT, "bias_factor": 3, "parallel_bias": ParallelBias(bias_factor=8)},
 }
 
 
@@ -55,7 +56,7 @@ def sample(name: str, method: str, seed: int, potential: Any, start: Tensor, ste
     out, count = RUNS / f"{name}-{method}-{seed}", start.shape[1]
     if not (out / "finished").exists():
         cvs = TorsionChain(count).variables()
-        metad = TTMetadynamics(cvs, 0.4, bias_factor=8, kT=1.0, **SETTINGS[method])
+        metad = TTMetadynamics(cvs, 0.4, kT=1.0, **{"bias_factor": 8} | SETTINGS[method])
         options = {"steps": steps, "timestep": 0.1, "pace": 50, "stride": 10, "seed": seed}
         run_langevin(metad, potential, start, out, **options)
         (out / "finished").touch()

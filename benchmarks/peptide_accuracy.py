@@ -1,8 +1,8 @@
 """Free energies of the peptides. Each study first does the runs that are missing.
 
-    python benchmarks/peptide_accuracy.py errors trialanine    # each method, 3 seeds of 20 ns
-    python benchmarks/peptide_accuracy.py long                 # the paper's method, 500 ns
-    python benchmarks/peptide_accuracy.py helices              # AIB9 with 14 CVs
+python benchmarks/peptide_accuracy.py errors trialanine    # each method, 3 seeds of 20 ns
+python benchmarks/peptide_accuracy.py long                 # the paper's method, 500 ns
+python benchmarks/peptide_accuracy.py helices              # AIB9 with 14 CVs
 """
 
 import argparse
@@ -41,7 +41,9 @@ def errors(arguments: argparse.Namespace) -> None:
     for colour, method in enumerate(arguments.methods):
         runs = [run_in_pieces(system, method, seed, length, 20) for seed in arguments.seeds]
         found = {kind: [pmfs_of(run, length, kind) for run in runs] for kind in ("itre", "simple")}
-        cells = [mean_and_range([mean_error(p, reference) for p in each]) for each in found.values()]
+        cells = [
+            mean_and_range([mean_error(p, reference) for p in each]) for each in found.values()
+        ]
         print(f"| {METHODS[method]} | {' | '.join(cells)} |", flush=True)
         for k, pmfs in enumerate(found["itre"] if method in ("paper", "both") else []):
             for panel, (name, curve) in zip(panels, pmfs.items(), strict=True):
@@ -51,7 +53,9 @@ def errors(arguments: argparse.Namespace) -> None:
     for panel, curve in zip(panels, reference[:, 1::2].T, strict=True):
         trusted = np.where(curve < 8, curve, np.nan)
         panel.plot(reference[:, 0], trusted, "k.", markersize=4, label="replica exchange")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
     figure.supylabel("free energy (kT)", fontsize="medium")
     if arguments.plot:
         figure.savefig(arguments.plot, dpi=90)
@@ -80,7 +84,9 @@ def long(arguments: argparse.Namespace) -> None:
     for kind, values in found.items():
         by_error.plot(times, values, "o-", label=f"{kind} weights")
     for label, summary in (("largest", max), ("mean", np.mean)):
-        by_rank.plot([r.hills / 1000 for r in records], [summary(r.ranks) for r in records], label=label)
+        by_rank.plot(
+            [r.hills / 1000 for r in records], [summary(r.ranks) for r in records], label=label
+        )
     by_cost.plot(ends, costs, "o-")
     labels = ("PMF error (kT)", "rank", "CPU time a step (µs)")
     for panel, label in zip((by_error, by_rank, by_cost), labels, strict=True):
@@ -117,7 +123,9 @@ def helices(arguments: argparse.Namespace) -> None:
 
 def main() -> None:
     studies = {study.__name__: study for study in (errors, long, helices)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("study", choices=studies)
     parser.add_argument("system", nargs="?", default="trialanine")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["paper", "both"])

@@ -22,6 +22,7 @@ METHODS = {
     "train": "train alone, default compression",
     "parallel": "parallel bias alone",
     "both": "parallel bias and train",
+    "gentle": "the same, joint bias factor 3",
 }
 
 
@@ -34,8 +35,9 @@ def config_text(system: str, method: str) -> str:
     text = text.partition("[parallel_bias]")[0]
     if method == "train":
         return text
-    height = next(line for line in text.splitlines() if line.startswith("height"))
-    return f"{text.replace(height, 'height = 0')}[parallel_bias]\n{height}\n"
+    key, value = ("bias_factor", 3) if method == "gentle" else ("height", 0)
+    line = next(line for line in text.splitlines() if line.startswith(key))
+    return f"{text.replace(line, f'{key} = {value}')}[parallel_bias]\n{line}\n"
 
 
 def folder_of(system: str, method: str, seed: int) -> Path:

@@ -131,3 +131,10 @@ def test_init_finds_the_dihedrals_of_the_examples(system, capfd):
 def test_init_needs_atom_names(capfd):
     assert main(["init", str(ALANINE / "system.data")]) == 1
     assert "expected a peptide with atoms named" in capfd.readouterr().err
+
+
+def test_a_name_in_a_legacy_encoding_is_refused_and_one_in_utf8_is_kept():
+    text = CONFIG.replace('"phi"', '"\xe5"')
+    assert build(text).cvs.names[0] == "\xe5"
+    with pytest.raises(InputError, match="save the file as UTF-8"):
+        build(text, "latin-1")

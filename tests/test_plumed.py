@@ -95,6 +95,7 @@ def test_the_folder_gives_the_free_energy_of_its_bias(capfd):
     ("text", "flags", "message"),
     [
         (CLEAN.replace("multivariate false", "multivariate true"), [], "multivariate hills"),
+        (CLEAN.replace("min_phi", "min\0phi"), [], "HILLS:4: expected text, found NUL"),
         (HEADER, [], "found only a header"),
         ("".join(ROWS), [], "HILLS:1: expected '#! FIELDS"),
         ("#! FIELDS time phi bias\n0 1 2\n", [], "expected the FIELDS of a HILLS file"),
@@ -107,7 +108,7 @@ def test_the_folder_gives_the_free_energy_of_its_bias(capfd):
         (CLEAN, ["--bounds", "dx=0:1"], "did you mean 'd.x'"),
         (CLEAN, ["--bounds", "d.x"], "NAME=LOW:HIGH"),
     ],
-    ids=lambda value: value[:24] if isinstance(value, str) else "",
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
 def test_bad_hills_are_refused(capfd, text, flags, message):
     Path("HILLS").write_text(text)

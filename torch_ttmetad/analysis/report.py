@@ -91,7 +91,7 @@ def _cv_row(cv: CVSummary, has_walkers: bool) -> list[object]:
 
 
 def render_report(ensemble: Ensemble, diagnosis: Diagnosis) -> str:
-    title = escape(f"Can I trust {ensemble._folder.path.resolve().name}?")
+    title = escape(f"{ensemble._folder.path.resolve().name}: can I trust this run?")
     has_walkers = bool(ensemble.walker.any())
     header = ["CV", "Basins at", "Barrier crossings", "Median error (kT)", "Halves differ (kT)"]
     sampling = _table(

@@ -33,6 +33,8 @@ class Axis:
 
 
 def make_axis(name: str, bounds: Bounds, periodic: bool = False, quantity: str = "number") -> Axis:
+    if "\ufffd" in str(name):
+        raise InputError(f"name: {name!r} has bytes that are not UTF-8; save the file as UTF-8")
     if not isinstance(name, str) or name.split() != [name] or not name.isprintable() or "#" in name:
         raise InputError(f"name: expected text without spaces or '#', found {name!r}")
     if name in _COLUMN_NAMES or name.startswith(_COLUMN_PREFIXES):

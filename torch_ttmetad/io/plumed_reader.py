@@ -109,6 +109,10 @@ def read_hills(path: PathLike) -> Iterator[HillsChunk]:
             if header and lines and (is_header or len(lines) == _CHUNK_ROWS):
                 yield header.chunk(lines, numbers, path)
                 lines, numbers = [], []
+            if "\0" in line:
+                raise InputError(
+                    f"{path}:{number}: expected text, found NUL bytes, as after a crash"
+                )
             if is_header:
                 words = line[2:].split()
                 if words[:1] == ["FIELDS"]:
