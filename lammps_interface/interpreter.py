@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from torch_ttmetad.engines.team import Team
 from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.lammps_interface.script import Command, read_script, unquoted
 
@@ -31,27 +32,31 @@ class Interpreter:
     """`around(name, command, send)` is given each of LAMMPS's commands, and must call `send`."""
 
     def __init__(
-        self, lmp: Any, around: Callable[[str, Command, Callable[[], None]], None]
+        self, lmp: Any, team: Team, around: Callable[[str, Command, Callable[[], None]], None]
     ) -> None:
-        self._lmp, self._around = lmp, around
+        self._lmp, self._team, self._around = lmp, team, around
         self._skips_next_jump = False
         self._depth = 0
 
     def run_file(self, path: Path) -> None:
-        commands, position = read_script(path), 0
+        commands, position = self._read(path), 0
         while position < len(commands):
             command = commands[position]
             position += 1
             jump = self._execute(command)
             if jump is not None:
                 if jump[0] != "SELF":
-                    commands = read_script(Path(jump[0]))
+                    commands = self._read(Path(jump[0]))
                 labels = (
                     k for k, other in enumerate(commands) if other.words == ["label", *jump[1:2]]
                 )
                 position = next(labels, -1) if jump[1:] else 0
                 if position < 0:
                     raise InputError(f"{command.origin}: label '{jump[1]}' is not in {jump[0]}")
+
+    def _read(self, path: Path) -> list[Command]:
+        # On the rank that LAMMPS writes files from, since a script may include what it has printed.
+        return self._team.on_leader(lambda: read_script(path))
 
     def send(self, text: str, origin: str = "") -> None:
         try:

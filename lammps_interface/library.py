@@ -143,7 +143,7 @@ class Library:
         """In the order in which they act. Only the `info` command tells styles and groups."""
         with tempfile.NamedTemporaryFile("r", prefix="ttmetad-") as file:
             self.command(f'info fixes groups out overwrite "{file.name}"'.encode())
-            text = team.from_leader(file.read())
+            text = team.on_leader(file.read)
         bits = {name: 1 << int(k) for k, name in re.findall(r"Group\[\s*(\d+)\]:\s+(\S+)", text)}
         rows = re.findall(r"Fix\[\s*\d+\]:\s+(\S+?),\s+style = (\S+?),\s+group = (\S+)", text)
         return [Fix(name, style, group, bits.get(group, 0)) for name, style, group in rows]

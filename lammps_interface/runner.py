@@ -62,7 +62,7 @@ class ScriptRunner:
         define_walker = team.walkers > 1 or not self._preflight.defines_variable("walker")
         self._lmp = open_lammps(walker_flags(flags, team, define_walker), team)
         self._library = Library(self._lmp)
-        self._interpreter = Interpreter(self._lmp, self._around)
+        self._interpreter = Interpreter(self._lmp, team, self._around)
         self._thermostats = Thermostats(self._config.temperature, self._interpreter.expand)
         self._bias: BiasFix | None = None
         self._fixes: dict[str, ExternalFix] = {}

@@ -1,6 +1,7 @@
 """Exported files: as their loaders call them, without this package, and back in LAMMPS."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -127,6 +128,7 @@ def test_as_openmm_torch_loads_it(metad, preset, box, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not (shutil.which("g++") and shutil.which("make")), reason="needs g++ and make")
 def test_the_cpp_example_gives_the_same_energy_and_forces(metad):
     export(metad, "bias.pt", input="positions")
     build = ["make", "-f", EXAMPLES / "libtorch/Makefile", f"PYTHON={sys.executable}"]

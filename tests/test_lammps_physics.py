@@ -142,6 +142,20 @@ def test_two_ranks_give_the_forces_of_one_also_when_a_rank_owns_no_cv_atom():
     np.testing.assert_allclose(table("run2/HILLS")["height"], table("run1/HILLS")["height"], 1e-5)
 
 
+def test_a_cv_outside_its_bounds_is_logged_as_it_is_and_its_force_has_no_jump(capfd):
+    config = """temperature = 1
+cv = [{name = "x", kind = "position", atoms = 1, component = "x", bounds = [-1, 0.4], sigma = 0.1}]
+metadynamics = {height = 1, bias_factor = 8, pace = 100, freeze_at = 100}
+"""
+    drift = f"fix move all move linear 0.2 0 0 units box\n{DUMP.format(every=1, file='dump')}"
+    run(f"{gas()}{FIX}{drift}run 800\n", config)
+    x, force = np.array([frame[0, [0, 3]] for frame in frames("dump").values()]).T
+    assert x[100] < 0.4 < 0.9 < x[-1]
+    np.testing.assert_allclose(table("run/COLVAR")["x"], x[::100])
+    assert np.abs(np.diff(force)).max() < 0.11 < 5 < force.max()
+    assert capfd.readouterr().err.count("outside its bounds") == 1
+
+
 def test_energy_is_conserved_under_a_frozen_bias():
     config = CONFIG.replace('"1 kJ/mol"', "1.5") + "[parallel_bias]\n"
     run(f"{START}{FIX}run 240\n", config, out="learned")

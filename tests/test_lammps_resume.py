@@ -210,6 +210,14 @@ def test_a_full_disk_stops_the_run_with_the_last_state_whole(every, largest):
     assert_whole(step + 30, every=every)
 
 
+def test_a_disk_that_is_full_from_the_start_leaves_the_folder_free():
+    process = start(arguments(f"{START}{FIX}run 10\n", flags=["-log", "none"]), 1000)
+    process.join(120)
+    assert process.exitcode == 1
+    run(f"{START}{FIX}run 10\n")
+    assert_whole(10)
+
+
 def test_a_run_starts_from_another_and_goes_on_learning():
     run(f"{START}{FIX}run 100\n", out="first")
     run(f"{START}{FIX}run 30\n", CONFIG, "--start-from", "first")

@@ -76,6 +76,9 @@ def test_copies_get_a_warning_and_restarts_from_different_steps_an_error():
     messages = run_mpi(2, script, config(2), "--resume", status=1)
     assert messages.count("different moments (steps 40, 20)") == 1
     assert contents("run") == before
+    Path("run/state/timeline-1.bin").unlink()
+    script = resumed("at.${walker}.40", "run 10\n")
+    assert "missing or damaged" in run_mpi(2, script, config(2), "--resume", status=1)
 
 
 def test_an_error_on_one_rank_ends_all():

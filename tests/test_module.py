@@ -96,6 +96,12 @@ def test_it_is_scriptable(metad):
     assert torch.jit.script(metad)(POSITIONS, BOX).item() == pytest.approx(metad(POSITIONS).item())
 
 
+def test_a_bias_of_variables_is_scriptable():
+    metad = plain(2)
+    metad.deposit(torch.zeros(2))
+    assert torch.jit.script(metad).bias(torch.zeros(2)).item() == 1
+
+
 def test_gradients_reach_a_network_with_several_outputs():
     torch.manual_seed(0)
     network = nn.Sequential(nn.Flatten(), nn.Linear(9, 2), nn.Tanh())

@@ -41,7 +41,8 @@ def bin_edges(axis: Axis, values: np.ndarray, bins: int) -> np.ndarray:
 
 
 def bin_centres(edges: np.ndarray) -> np.ndarray:
-    return (edges[1:] + edges[:-1]) / 2
+    centres = (edges[1:] + edges[:-1]) / 2
+    return np.where(np.abs(centres) < 1e-9 * (edges[1] - edges[0]), 0.0, centres)  # not 2e-16
 
 
 def bin_indices(axis: Axis, values: np.ndarray, edges: np.ndarray) -> np.ndarray:

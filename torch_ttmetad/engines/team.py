@@ -28,8 +28,9 @@ class Team:
         """Do `work` once; all get its result or its error."""
         return work()
 
-    def from_leader(self, item: Result) -> Result:
-        return item
+    def on_leader(self, work: Callable[[], Result]) -> Result:
+        """The same, once for each walker."""
+        return work()
 
     def sum_over_walker(self, array: np.ndarray) -> None:
         """In place."""
@@ -59,19 +60,10 @@ class MpiTeam(Team):
         return list(self._world.allgather(item))
 
     def on_root(self, work: Callable[[], Result]) -> Result:
-        outcome: Any = None
-        if self.is_root:
-            try:
-                outcome = work()
-            except (InputError, RunError) as error:
-                outcome = error
-        outcome = self._world.bcast(outcome)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+        return _once(self._world, work)
 
-    def from_leader(self, item: Result) -> Result:
-        return self.walker_comm.bcast(item)
+    def on_leader(self, work: Callable[[], Result]) -> Result:
+        return _once(self.walker_comm, work)
 
     def sum_over_walker(self, array: np.ndarray) -> None:
         self.walker_comm.Allreduce(self._in_place, array)
@@ -88,6 +80,19 @@ class MpiTeam(Team):
                 time.sleep(0.01)
             self._verdict = list(dict.fromkeys(self._failures.gather(message) or []))
         return self._verdict
+
+
+def _once(comm: Any, work: Callable[[], Result]) -> Result:
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = work()
+        except (InputError, RunError) as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
 def form_walkers(team: Team, walkers: int) -> None:

@@ -1,6 +1,7 @@
 """Creating a run folder and adding hills to it, as its one writer."""
 
 import os
+import shutil
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -57,8 +58,6 @@ def create_folder(path: PathLike, settings: RunSettings, metad: TTMetadynamics) 
         raise InputError(f"{path}: cannot be created: {error.strerror}") from None
     lock = lock_folder(path)
     check_is_free(path)
-    layout.state.mkdir()
-    layout.checkpoints.save(metad, 0)
     contents = {layout.path / text.name: text.header for text in hills_formats(metad)}
     contents[layout.hills_log] = b""
     for walker in range(settings.walkers):
@@ -66,9 +65,18 @@ def create_folder(path: PathLike, settings: RunSettings, metad: TTMetadynamics) 
         contents[colvar] = ColvarFormat(metad, settings.batch).header
         contents[layout.timeline_path(walker)] = b""
     contents[layout.settings_path] = settings.to_json()  # last: it marks the folder as whole
-    for file, content in contents.items():
-        with replacing(file) as stream:
-            stream.write(content)
+    try:
+        layout.state.mkdir()
+        layout.checkpoints.save(metad, 0)
+        for file, content in contents.items():
+            with replacing(file) as stream:
+                stream.write(content)
+    except BaseException:
+        # Half a folder could be neither resumed nor used afresh.
+        shutil.rmtree(layout.state, ignore_errors=True)
+        for file in contents:
+            file.unlink(missing_ok=True)
+        raise
     return lock
 
 
