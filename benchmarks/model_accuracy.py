@@ -112,7 +112,7 @@ def pairs(methods: list[str], seeds: int) -> None:
 def coverage(methods: list[str], seeds: int) -> None:
     """A converged chain of 4 angles: 32 walkers and 12,000 steps."""
     model, covered, ratios = TorsionChain(4), [], []
-    for seed in range(seeds):
+    for seed in range(100, 100 + seeds):
         ensemble = reweight(sample("coverage", "both", seed, model, chain_start(32, 4), 12_000))
         for k, name in enumerate(ensemble.names):
             pmf, exact = ensemble.pmf(name), model.exact_pmf(k)

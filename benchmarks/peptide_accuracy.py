@@ -104,7 +104,7 @@ def helices(arguments: argparse.Namespace) -> None:
     rows = figure.subplots(len(arguments.methods), 2, squeeze=False, width_ratios=[2, 1])
     print("| Method | Transitions between the helices | Asymmetry of F(phi) (kT) |\n|---|---|---|")
     for method, (trace, curves) in zip(arguments.methods, rows, strict=True):
-        run = run_in_pieces("aib9", method, arguments.seeds[0], length, 1)
+        run = run_in_pieces("aib9", method, arguments.seeds[0], length, 2)
         whole = reweight(run, discard=0, method="simple", until=1000 * length)
         inner = [whole.names.index(f"phi{residue}") for residue in range(3, 8)]
         handedness = np.sign(whole.values[:, inner]).sum(1)

@@ -17,9 +17,7 @@ from .histograms import (
     PMF,
     bin_edges,
     check_bins,
-    grouped_sums,
-    log_ratio_error,
-    time_blocks,
+    weighted_difference,
     weighted_pmf,
 )
 from .offsets import NO_OFFSETS, estimate_offsets
@@ -115,14 +113,12 @@ class Ensemble:
         On a periodic CV a range may run through the boundary, as (2.5, -2.5) does.
         """
         log_weights = self._without_walls([*first, *second])
-        weights, blocks = np.exp(log_weights - log_weights.max()), time_blocks(len(log_weights))
-        sums = []
-        for region in (first, second):
-            sums.append(grouped_sums(blocks, self._inside(region).astype(int) - 1, weights, 1))
-            if not sums[-1].any():
+        weights = np.exp(log_weights - log_weights.max())
+        inside = [weights * self._inside(region) for region in (first, second)]
+        for region, kept in zip((first, second), inside, strict=True):
+            if not kept.any():
                 raise InputError(f"no frame lies in the region {dict(region)}")
-        error = log_ratio_error(sums[1], sums[0][:, 0])[0]
-        return float(np.log(sums[0].sum() / sums[1].sum())), float(error)
+        return weighted_difference(*inside)
 
     def weigh_trajectory(
         self,

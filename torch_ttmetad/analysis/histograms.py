@@ -11,7 +11,8 @@ from ..cvs.base import Axis
 from ..errors import InputError, whole_number
 from ..limits import MAX_PMF_BINS
 
-BLOCKS = 16
+# Short blocks give a steadier error, long ones see slower changes. The larger error counts.
+_BLOCK_COUNTS = (16, 6)
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def grouped_sums(
     return sums.reshape(n_groups, -1)[:, 1:]
 
 
-def time_blocks(n_frames: int, blocks: int = BLOCKS) -> np.ndarray:
+def time_blocks(n_frames: int, blocks: int) -> np.ndarray:
     return np.arange(n_frames) * min(blocks, n_frames) // n_frames
 
 
@@ -73,7 +74,7 @@ def free_energy_of(sums: np.ndarray) -> np.ndarray:
         return np.where(sums > 0, np.log(sums.max() / sums), np.inf)
 
 
-def log_ratio_error(numerators: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+def _log_ratio_error(numerators: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """The standard error of ln(sum of numerators / sum of denominator), over blocks in axis 0.
 
     Widened by Student's t, so that two errors cover 95% although the blocks are few.
@@ -87,6 +88,16 @@ def log_ratio_error(numerators: np.ndarray, denominator: np.ndarray) -> np.ndarr
     return np.nan_to_num(error * stdtrit(blocks - 1, 0.97725) / 2, nan=np.inf)
 
 
+def weighted_difference(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """ln(sum of first / sum of second) and its error; both hold a weight for each frame."""
+    errors = []
+    for count in _BLOCK_COUNTS:
+        blocks = time_blocks(len(first), count)
+        sums = np.bincount(blocks, first)[:, None]
+        errors.append(_log_ratio_error(sums, np.bincount(blocks, second))[0])
+    return float(np.log(first.sum() / second.sum())), float(max(errors))
+
+
 def weighted_pmf(
     axes: Sequence[Axis], columns: np.ndarray, log_weights: np.ndarray, edges: Sequence[np.ndarray]
 ) -> PMF:
@@ -98,11 +109,11 @@ def weighted_pmf(
     if not (cells >= 0).any():
         raise InputError(f"no frame lies within the bounds of {' and '.join(a.name for a in axes)}")
     weights = np.exp(np.minimum(log_weights - log_weights[cells >= 0].max(), 0))
-    sums = grouped_sums(time_blocks(len(cells)), cells, weights, math.prod(shape))
-    totals = sums.sum(0)
-    # The table gives differences from the lowest bin; that bin has the error of its own share.
-    error = np.maximum(
-        log_ratio_error(sums, sums[:, totals.argmax()]), log_ratio_error(sums, sums.sum(1))
-    )
+    totals, error = np.bincount(cells + 1, weights, math.prod(shape) + 1)[1:], np.zeros(1)
+    for count in _BLOCK_COUNTS:
+        sums = grouped_sums(time_blocks(len(cells), count), cells, weights, len(totals))
+        # The table gives differences from the lowest bin; that bin has the error of its share.
+        for reference in (sums[:, totals.argmax()], sums.sum(1)):
+            error = np.maximum(error, _log_ratio_error(sums, reference))
     centres = tuple(bin_centres(edge) for edge in edges)
     return PMF(tuple(axes), centres, free_energy_of(totals).reshape(shape), error.reshape(shape))
