@@ -23,6 +23,7 @@ ROWS = {
         speed_lammps.many_cvs,
         speed_lammps.alanine,
         speed_lammps.ditryptophan,
+        speed_lammps.learned_potential,
         speed_processes.large_system,
         speed_torch.compression,
         speed_torch.scaling,

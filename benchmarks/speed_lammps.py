@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import resource
+import runpy
 import statistics
 import tempfile
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
@@ -18,8 +20,9 @@ from timing import Measure, Row, in_turn, ratio_row, seconds
 
 from torch_ttmetad import Dihedral, Sketch, TTMetadynamics
 from torch_ttmetad.engines.team import Team
-from torch_ttmetad.lammps_interface import attach
+from torch_ttmetad.lammps_interface import attach, attach_potential
 from torch_ttmetad.lammps_interface.launch import open_lammps, start_team
+from torch_ttmetad.lammps_interface.potential import PotentialFix
 
 KT, HEIGHT = 0.0019872067 * 300, 1 / 4.184
 SCRATCH = tempfile.TemporaryDirectory()
@@ -152,6 +155,34 @@ def million_hills(repeats: int) -> Iterator[Row]:
     yield ratio_row(
         "a step after 1,000,000 hills / after 10,000, rank 10", "1.1", late, early, more
     )
+
+
+def learned_potential(repeats: int) -> Iterator[Row]:
+    """The ANI example, with a stopwatch around the potential."""
+    folder = EXAMPLES / "ani_dipeptide"
+    potential = runpy.run_path(str(folder / "ani.py"))["build"]()
+    start_team()
+    lmp = open_lammps(["-screen", "none", "-log", "none"], Team())
+    with contextlib.chdir(folder):
+        lmp.commands_string((folder / "in.lammps").read_text().partition("\nthermo_style")[0])
+    attach_potential(lmp, potential, energy_unit="hartree")
+    attach(lmp, new_bias("alanine_dipeptide"), scratch_path(), pace=50, progress=False)
+    # All of a step that is not the potential's callback counts against the bias.
+    apply, inside = PotentialFix._apply, [0.0]
+
+    def timed(*arguments: Any) -> None:
+        inside[0] += seconds(lambda: apply(*arguments))
+
+    def shares() -> tuple[float, float]:
+        inside[0] = 0.0
+        whole = seconds(lambda: lmp.command("run 200 pre no post no"))
+        return (whole - inside[0]) / 200, whole / 200
+
+    with mock.patch.object(PotentialFix, "_apply", timed):
+        lmp.command("run 50")
+        times = [shares() for _ in range(repeats)]
+    what = "ANI-1ccx, a hill every 50 steps: all but the potential / whole step"
+    yield ratio_row(what, "0.02", *map(list, zip(*times, strict=True)))
 
 
 def draw_costs(path: Path) -> None:
