@@ -68,4 +68,8 @@ def estimate_offsets(folder: RunFolder, hills: np.ndarray, frames: Frames) -> Of
         offsets = Offsets(nodes, updated)
         if change < _TOLERANCE:
             break
-    return offsets
+    # A basin that was found late had no bias earlier, which holds the earlier c down and gives
+    # the trapped frames huge weights. So c may not rise faster than the bias over all frames did.
+    mean_bias = biases.mean(axis=1)
+    floor = offsets.values[-1] - (mean_bias[-1] - mean_bias)
+    return Offsets(nodes, np.maximum(offsets.values, floor))
