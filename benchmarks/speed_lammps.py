@@ -1,6 +1,7 @@
 """The rows of speed.py that time LAMMPS steps, and the plot beside Colvars."""
 
 import contextlib
+import copy
 import itertools
 import resource
 import runpy
@@ -103,24 +104,27 @@ def _rank_20(count: int) -> TTMetadynamics:
     return new_bias("aib9", count, sketch=Sketch(max_rank=20))
 
 
-def _added(biased: list[float], plain: list[float]) -> list[float]:
-    return [a - b for a, b in zip(biased, plain, strict=True)]
+def added_cost(biased: Peptide, plain: Peptide, steps: int) -> float:
+    """In short turns from the same coordinates, since a plain step's cost depends on them."""
+    turns, total = max(1, steps // 500), 0.0
+    for _ in range(turns):
+        for name in ("x", "v"):
+            plain.lmp.scatter_atoms(name, 1, 3, biased.lmp.gather_atoms(name, 1, 3))
+        total += biased.step_time(steps // turns) - plain.step_time(steps // turns)
+    return total / turns
 
 
 def many_cvs(repeats: int) -> Iterator[Row]:
-    peer = colvars("aib9", pace=1)
+    peer, plain = colvars("aib9", pace=1), Peptide("aib9")
     peer.step_time(4000 - 10 * (repeats + 2))
     metad = filled("aib9", _rank_20(14), 4000, pace=1)
-    # Through a whole cycle of pending hills and one compression.
-    steps = 500 * metad.compress_every // repeats
-    biased, theirs, plain = in_turn(
-        repeats,
-        ours("aib9", metad).measure(steps),
-        peer.measure(20),
-        Peptide("aib9").measure(steps // 2),
+    # In all, through a whole cycle of pending hills and one compression.
+    biased, steps = ours("aib9", metad), 500 * metad.compress_every // repeats
+    costs = in_turn(
+        repeats, lambda: added_cost(biased, plain, steps), lambda: added_cost(peer, plain, 20)
     )
     what = "added cost of a step, 14 dihedrals, rank 20 / gridless Colvars with 4,000 hills"
-    yield ratio_row(what, "0.01", _added(biased, plain), _added(theirs, plain))
+    yield ratio_row(what, "0.01", *costs, f"; rank {max(metad.ranks)}")
 
 
 def alanine(repeats: int) -> Iterator[Row]:
@@ -142,14 +146,14 @@ def ditryptophan(repeats: int) -> Iterator[Row]:
 
 
 def million_hills(repeats: int) -> Iterator[Row]:
-    system, peptides, memory = "trialanine", [], []
-    centres = scattered_hills(10_000, 6)
-    for batches in (1, 100):
-        metad = new_bias(system, sketch=Sketch(max_rank=10))
+    system, states, memory = "trialanine", [], []
+    centres, metad = scattered_hills(10_000, 6), new_bias(system, sketch=Sketch(max_rank=10))
+    for batches in (1, 99):
         for _ in range(batches):
             metad.deposit(centres + 0.1 * torch.randn_like(centres))
         memory.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
-        peptides.append(ours(system, metad))
+        states.append(copy.deepcopy(metad))
+    peptides = [ours(system, state) for state in states]
     early, late = in_turn(repeats, *(peptide.measure(50_000) for peptide in peptides))
     more = f"; peak memory {memory[1]:.0f} / {memory[0]:.0f} MB"
     yield ratio_row(
@@ -190,8 +194,7 @@ def draw_costs(path: Path) -> None:
     plain = Peptide("aib9")
 
     def added(peptide: Peptide, steps: int) -> float:
-        times = in_turn(3, peptide.measure(steps), plain.measure(2000))
-        return 1e6 * statistics.median(_added(*times))
+        return 1e6 * statistics.median(in_turn(3, lambda: added_cost(peptide, plain, steps))[0])
 
     def peer_costs(count: int, hills: list[int]) -> list[float]:
         peer, costs = colvars("aib9", 1, count), []
@@ -203,7 +206,7 @@ def draw_costs(path: Path) -> None:
     def our_costs(count: int, hills: list[int]) -> list[float]:
         metad = _rank_20(count)
         return [
-            added(ours("aib9", filled("aib9", metad, n - metad.n_hills, 1)), 2000) for n in hills
+            added(ours("aib9", filled("aib9", metad, n - metad.n_hills, 1)), 4000) for n in hills
         ]
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")

@@ -3,13 +3,14 @@
 import math
 import multiprocessing
 import resource
+import warnings
 from collections.abc import Iterator
 
 import torch
 from timing import Row, in_turn, ratio_row, seconds
 from torch import Tensor
 
-from torch_ttmetad import Sketch, TTMetadynamics, Variable
+from torch_ttmetad import MetadynamicsWarning, Sketch, TTMetadynamics, Variable
 
 
 def matrix_product() -> float:
@@ -47,6 +48,7 @@ def compression(repeats: int) -> Iterator[Row]:
 
 def _fill_alone(count: int, dimension: int) -> tuple[float, float]:
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", MetadynamicsWarning)
     fill(scattered_hills(100, dimension), 100)
     duration = fill(scattered_hills(count, dimension), count)
     return duration, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -125,13 +125,13 @@ def test_mueller_brown_in_float32_with_a_wall_that_the_pmf_takes_out():
 def test_error_bars_cover_correlated_samples():
     """A random walk on a circle has a flat PMF."""
     axis, edges = Variable("x", CIRCLE, True).axes[0], np.linspace(*CIRCLE, 13)
-    covered = []
+    scores = []
     for seed in range(40):
         walk = np.random.default_rng(seed).normal(0, 0.3, (40_000, 1)).cumsum(0)
         pmf = weighted_pmf([axis], walk, np.zeros(len(walk)), [edges])
-        covered.append(np.abs(pmf.free_energy - pmf.free_energy.mean()) < 2 * pmf.error)
-        assert pmf.error.max() < 0.2
-    assert np.mean(covered) > 0.93
+        scores.append(np.abs(pmf.free_energy - pmf.free_energy.mean()) / pmf.error)
+    assert np.mean(np.array(scores) < 2) > 0.93
+    assert np.mean(scores) > 0.35  # nor are they idly wide
 
 
 def test_walkers_stuck_in_different_basins_are_told():
@@ -152,7 +152,15 @@ def test_a_young_run_is_told_by_pmf_and_report_alike(capfd):
     assert main(["report", "run", "--discard", "0"]) == 0
     assert capfd.readouterr().err.startswith(warnings)
     assert "crossed into much of the range" in Path("run/report.html").read_text()
-    assert any("few frames" in text for text in reweight("run", method="simple").warnings())
+
+
+def test_weights_that_a_few_frames_carry_are_told():
+    chain = TorsionChain(2)
+    metad = TTMetadynamics(chain.variables(), 0.5, 2.0, math.inf, 1.0)
+    run_langevin(metad, chain, torch.ones(8, 2), "run", steps=2000, timestep=0.05, pace=10)
+    ensemble = reweight("run", method="simple")
+    assert len(ensemble.time) > 1000
+    assert any("a few frames carry the weights" in text for text in ensemble.warnings())
 
 
 def test_halves_that_disagree_are_told():

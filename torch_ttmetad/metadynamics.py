@@ -132,7 +132,6 @@ class TTMetadynamics(nn.Module):
         if self._compression_is_due():
             self.compress()
 
-    @torch.no_grad()
     def compress(self) -> Compression | None:
         """Move the pending hills into the train. Returns the record, or None if none waited."""
         if not self.n_pending:
