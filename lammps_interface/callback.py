@@ -18,9 +18,11 @@ from torch_ttmetad.kernels.native import (
     source_digest,
 )
 
+# A rank that lacks one of our atoms scans its own at every step; the IDs' last bits skip most.
+SIEVE_SIZE = 4096
 CONTEXT = record(
     # Ours: the plan, the sorted IDs of its atoms and where each was last seen.
-    "plan kernel python wanted_ids places "
+    "plan kernel python wanted_ids places sieve "
     # LAMMPS's: its handle, the fix's name, four functions and the parts of its box.
     "lammps fix_name is_running set_energy set_virial set_vector has_wide_ids "
     "boxlo boxhi xy xz yz periodicity "
@@ -54,10 +56,10 @@ def _locate(context: Any, count: int, n_local: int, ids: int) -> int:
         return count
     for slot in range(count):
         places[slot] = -1
-    found, lowest, highest = 0, wanted[0], wanted[count - 1]
+    found, sieve = 0, ints(context.sieve)
     for index in range(n_local):
         atom = _id_at(context, ids, index)
-        if lowest <= atom <= highest:
+        if sieve[atom & (SIEVE_SIZE - 1)]:
             low, high = 0, count - 1
             while low < high:
                 middle = (low + high) // 2

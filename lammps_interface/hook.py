@@ -11,7 +11,7 @@ from torch_ttmetad.engines.progress import Progress
 from torch_ttmetad.engines.session import Session
 from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.kernels.native import address
-from torch_ttmetad.lammps_interface.callback import CONTEXT, compiled_callback
+from torch_ttmetad.lammps_interface.callback import CONTEXT, SIEVE_SIZE, compiled_callback
 from torch_ttmetad.lammps_interface.fix import ExternalFix, fix_line
 from torch_ttmetad.lammps_interface.library import MINIMISING, Library
 
@@ -30,6 +30,7 @@ class BiasFix(ExternalFix):
         self._style = library.unit_style()
         self._ids = evaluator.atoms + 1
         self._places = np.full(len(self._ids), -1)
+        self._sieve = np.bincount(self._ids % SIEVE_SIZE, minlength=SIEVE_SIZE).astype(np.int32)
         self._values = evaluator.values[None]
         self._last_values: np.ndarray | None = None
         self._exchange = np.zeros(evaluator.positions.size + 1)
@@ -55,6 +56,7 @@ class BiasFix(ExternalFix):
             "python": ctypes.cast(self._python, ctypes.c_void_p).value,
             "wanted_ids": address(self._ids),
             "places": address(self._places),
+            "sieve": address(self._sieve),
             "lammps": library.handle,
             "fix_name": ctypes.addressof(self._name),
             "is_running": library.function_address("is_running"),
