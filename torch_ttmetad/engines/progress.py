@@ -60,4 +60,7 @@ class Progress:
             f"ranks {' '.join(map(str, ranks))}" if len(ranks) < 4 else f"ranks up to {max(ranks)}"
         )
         rate = f"{speed:,.0f}" if speed >= 100 else f"{speed:.3g}"
-        return f"step {step}, {rate} {unit}/day, {status}, {self._metad.n_hills} hills, {shown}"
+        bias = (
+            f"{self._metad.n_hills} hills, {shown}" if self._metad.height else "parallel bias alone"
+        )
+        return f"step {step}, {rate} {unit}/day, {status}, {bias}"
