@@ -48,7 +48,7 @@ def _verdict(warnings: list[str]) -> str:
     if not warnings:
         return (
             '<div class="verdict"><p><b>No check failed.</b> None of them can see a state that '
-            "the run never reached along a variable that it did not log.</p></div>"
+            "the run never reached.</p></div>"
         )
     items = "".join(f"<li>{escape(text[0].upper() + text[1:])}.</li>" for text in warnings)
     heading = f"{len(warnings)} warning{'s' * (len(warnings) > 1)}"
@@ -86,7 +86,8 @@ def _cv_row(cv: CVSummary, has_walkers: bool) -> list[object]:
         return [name, "outside its bounds"]
     error = np.median(cv.pmf.error[cv.pmf.free_energy < 8])
     basins = ", ".join(f"{cv.pmf.centres[0][basin.bin]:.2f}" for basin in cv.basins)
-    row: list[object] = [name, basins, cv.crossings, f"{error:.2f}", f"{cv.halves:.2f}"]
+    crossings = cv.crossings if len(cv.basins) > 1 else "one basin"
+    row: list[object] = [name, basins, crossings, f"{error:.2f}", f"{cv.halves:.2f}"]
     return row + [f"{cv.walkers:.2f}"] * has_walkers
 
 

@@ -1,5 +1,6 @@
 """Progress on stderr: a bar on a terminal, otherwise plain lines."""
 
+import shutil
 import sys
 import time
 from collections.abc import Callable
@@ -40,7 +41,9 @@ class Progress:
             return
         if self._bar is None:
             layout = "{percentage:3.0f}%|{bar}| {desc}"
-            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, dynamic_ncols=True)
+            # tqdm's own guess hides the bar on a terminal that reports no size.
+            columns, rows = shutil.get_terminal_size()
+            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, ncols=columns, nrows=rows)
         self._bar.n = (now - self._began[0]) / (now - self._began[0] + max(left, 0.0))
         self._bar.set_description_str(text)
 
