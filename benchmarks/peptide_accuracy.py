@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from peptide_runs import HERE, METHODS, STEPS_PER_NS, read_pieces, run_in_pieces
-from pmf_error import mean_and_range, pmf_error
+from pmf_error import differences, mean_and_range, pmf_error
 
 from torch_ttmetad import MetadynamicsWarning, load, reweight
 
@@ -110,7 +110,9 @@ def helices(arguments: argparse.Namespace) -> None:
         handedness = np.sign(whole.values[:, inner]).sum(1)
         transitions = np.count_nonzero(np.diff(handedness[np.abs(handedness) == 5]))
         phis = {name: f for name, f in pmfs_of(run, length).items() if name.startswith("phi")}
-        asymmetry = np.mean([pmf_error(curve[::-1], curve) for curve in phis.values()])
+        # Not a standard deviation: the offset between the two sides is the whole point.
+        gaps = [differences(curve[::-1], curve) for curve in phis.values()]
+        asymmetry = np.mean([np.sqrt(np.mean(gap**2)) for gap in gaps])
         print(f"| {METHODS[method]} | {transitions} | {asymmetry:.2f} |", flush=True)
         trace.plot(whole.time / 1000, handedness, linewidth=0.6)
         trace.set(title=METHODS[method], xlabel="time (ns)", ylabel="handedness", ylim=(-5.5, 5.5))

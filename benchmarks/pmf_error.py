@@ -6,13 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 
-def pmf_error(found: np.ndarray, reference: np.ndarray, below: float = 8.0) -> float:
-    """The standard deviation of the difference, over the bins below 8 kT in the reference.
+def differences(found: np.ndarray, reference: np.ndarray, below: float = 8.0) -> np.ndarray:
+    """Over the bins below 8 kT in the reference.
 
     A bin that the run missed counts as high as the highest that it saw, and at least 8 kT.
     """
     filled = np.where(np.isfinite(found), found, max(below, found[np.isfinite(found)].max()))
-    return float(np.std(filled[reference < below] - reference[reference < below]))
+    return filled[reference < below] - reference[reference < below]
+
+
+def pmf_error(found: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.std(differences(found, reference)))
 
 
 def mean_and_range(values: Sequence[float], digits: str = ".2f") -> str:
