@@ -62,6 +62,10 @@ class Units:
         """The factor into PLUMED's unit; 1 for reduced, unnamed and dimensionless values."""
         return SIZES[quantity][str(self.name(quantity))] if self.is_physical(quantity) else 1.0
 
+    def from_angstrom(self) -> float:
+        """The factor for lengths that MDAnalysis has read; it leaves reduced ones as they are."""
+        return 0.1 / self.to_plumed("length") if self.is_physical("length") else 1.0
+
     def factor(self, quantity: str, target: "Units") -> float:
         """The factor from these units into `target`; refuses where it cannot be known."""
         if self.name(quantity) == target.name(quantity):

@@ -100,9 +100,7 @@ def diagnose(ensemble: Ensemble) -> Diagnosis:
     by_walker = np.argsort(ensemble.walker, kind="stable")
     cvs = [_summarise(ensemble, k, by_walker) for k in range(len(ensemble.names))]
     folder, metad = ensemble._folder, ensemble._folder.new_metadynamics()
-    folder.restore(
-        metad, folder.checkpoints.available()[-1] if folder.checkpoints.available() else 0
-    )
+    folder.restore(metad, max(folder.checkpoints.available(), default=0))
     diagnosis = Diagnosis(cvs, metad.compressions, _sampling_warnings(cvs))
     effective, heaviest = ensemble.effective_sample_size, ensemble.weights.max()
     if effective < _FEW_FRAMES or heaviest > 5 / _FEW_FRAMES:

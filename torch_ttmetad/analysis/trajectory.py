@@ -37,8 +37,7 @@ def _measure(ensemble: Ensemble, universe: Any, cvs: CVSet) -> np.ndarray:
         raise InputError(
             f"the CVs use atom {missing[0]}, which is not among the topology's {len(rows)}"
         )
-    units = folder.blank.units
-    scale = 0.1 / units.to_plumed("length") if units.is_physical("length") else 1.0
+    scale = folder.blank.units.from_angstrom()
     periodic = np.array(folder.settings.periodic or [True] * 3)[:, None]
     positions, values = torch.zeros(wanted[-1] + 1, 3, dtype=torch.float64), []
     slots, chosen = torch.tensor(wanted), [rows[atom] for atom in wanted]
@@ -72,8 +71,7 @@ def _check_alignment(ensemble: Ensemble, measured: np.ndarray, logged: np.ndarra
     for axis, gap, values in zip(
         ensemble._axes, (measured - logged).T, ensemble.values.T, strict=True
     ):
-        if axis.periodic:
-            gap = (gap + axis.span / 2) % axis.span - axis.span / 2
+        gap = axis.shortest(gap)
         if np.quantile(np.abs(gap), 0.9) > _MISMATCH * values.std() + 1e-4:
             raise InputError(
                 f"CV '{axis.name}' in the trajectory differs from COLVAR by up to "

@@ -31,6 +31,11 @@ class Axis:
     def span(self) -> float:
         return self.upper - self.lower
 
+    def shortest(self, difference: Any) -> Any:
+        """A difference of values, the short way round if the CV is periodic."""
+        half = self.span / 2
+        return (difference + half) % self.span - half if self.periodic else difference
+
 
 def make_axis(name: str, bounds: Bounds, periodic: bool = False, quantity: str = "number") -> Axis:
     if "\ufffd" in str(name):

@@ -123,7 +123,7 @@ class CVTable:
             return self.table.amount("reference", "length", units)
         with blaming(self.table.where("reference")):
             positions = reference_positions(self.table.path("reference"), self.groups[0])
-        return positions * (0.1 / units.to_plumed("length") if units.is_physical("length") else 1)
+        return positions * units.from_angstrom()
 
     def per_output(self, value: Any, key: str) -> list[Any]:
         values = value if isinstance(value, list) else [value] * len(self.names)

@@ -67,9 +67,7 @@ def _moments(folder: RunFolder, hills: np.ndarray, walker: int, step: int) -> li
 
 def _agrees(folder: RunFolder, stored: np.ndarray, values: np.ndarray) -> bool:
     for axis, old, new in zip(folder.axes, stored, values, strict=True):
-        gap = (
-            (new - old + axis.span / 2) % axis.span - axis.span / 2 if axis.periodic else new - old
-        )
+        gap = axis.shortest(new - old)
         if abs(gap) > 1e-3 * (axis.span if np.isfinite(axis.span) else 1 + abs(old)):
             return False
     return True
