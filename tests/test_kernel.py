@@ -53,6 +53,26 @@ def test_energy_and_gradient_follow_deposits_and_compressions(
             np.testing.assert_allclose(found, exact, atol=2e-4 * exact.abs().max())
 
 
+@pytest.mark.parametrize("dimension", [1, 6, 128])
+def test_pending_hills_near_and_far_at_every_edge_of_a_block_or_group(dimension):
+    cvs = [Variable(f"x{k}", CIRCLE, True) for k in range(dimension)]
+    metad = TTMetadynamics(cvs, 0.3, 1.0, math.inf, 1.0, sketch=Sketch(max_rank=2, every=2000))
+    kernel, spread = CompiledBias(metad.bias, metad.walls, dimension), 0.3 / dimension**0.5
+    # Runs of 12 hills share one of three basins, so blocks are near, far or mixed.
+    basins = 2.1 * torch.arange(3.0, dtype=torch.float64)[:, None]
+    centres = basins[torch.arange(1100) // 12 % 3] + spread * random(1100, dimension)
+    points = (basins + spread * random(3, dimension, seed=1)).requires_grad_()
+    for count in (1, 8, 9, 32, 33, 255, 256, 257, 513, 1100):
+        metad.deposit(centres[metad.n_pending : count])
+        kernel.refresh()
+        offsets = (points[:, None] - centres[:count] + math.pi) % (2 * math.pi) - math.pi
+        exact = torch.exp(-offsets.square().sum(-1) / (2 * 0.3**2)).sum(1)
+        slopes, bias, _ = kernel(points.detach().numpy())
+        np.testing.assert_allclose(bias, exact.detach(), rtol=2e-5, atol=1e-7)
+        expected = torch.autograd.grad(exact.sum(), points)[0]
+        np.testing.assert_allclose(slopes, expected, atol=1e-4 * expected.abs().max())
+
+
 def test_the_force_is_the_slope_of_the_kernels_own_energy_across_the_seam():
     metad = plain(2)
     metad.deposit(math.pi + 0.4 * random(40, 2))

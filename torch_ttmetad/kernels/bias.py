@@ -13,6 +13,7 @@ from .native import (
     doubles,
     exp_minus,
     load,
+    longs,
     singles,
     splat,
     store,
@@ -23,6 +24,8 @@ from .native import (
 )
 
 _TOO_FAR = 21.0  # exp(-21) is under 1e-9
+BLOCKS_AT_ONCE = 4  # hills are read this many blocks at a time, so storage must be a multiple
+_GROUP = 32  # blocks of hills that are worked on together, and stay in the fastest cache
 # Offsets, in float32, into the scratch array; each part has room for a vector per CV or rank.
 SCRATCH_PART = 1024
 
@@ -124,33 +127,67 @@ def _train(plan: Any) -> float:
 
 
 @compiled
+def _plus_square(so_far: Any, turn: Any, centres: Any, sharpness: Any) -> Any:
+    offset = wrapped_difference(turn, centres)
+    return times_plus(offset, times(offset, sharpness), so_far)
+
+
+@compiled
+def _near_blocks(plan: Any, first: int, turns: Any, sharpness: Any, near: Any) -> int:
+    """Fills `near` with the exponents and starts of one group's blocks that reach the point."""
+    hills, (exponents, starts) = singles(plan.hills), near
+    size, stride = min(_GROUP, plan.n_hill_blocks - first), (plan.n_axes + 1) * LANES
+    for j in range(0, size, BLOCKS_AT_ONCE):
+        start = (first + j) * stride
+        a = b = c = d = splat(0.0)
+        for at in range(0, plan.n_axes * LANES, LANES):
+            turn, sharp = load(turns, at), load(sharpness, at)
+            a = _plus_square(a, turn, load(hills, start + at), sharp)
+            b = _plus_square(b, turn, load(hills, start + at + stride), sharp)
+            c = _plus_square(c, turn, load(hills, start + at + 2 * stride), sharp)
+            d = _plus_square(d, turn, load(hills, start + at + 3 * stride), sharp)
+        store(exponents, j * LANES, a)
+        store(exponents, (j + 1) * LANES, b)
+        store(exponents, (j + 2) * LANES, c)
+        store(exponents, (j + 3) * LANES, d)
+    found = 0
+    for j in range(size):  # no branch here: the CPU could not predict it
+        exponent = load(exponents, j * LANES)
+        store(exponents, found * LANES, exponent)
+        starts[found] = (first + j) * stride
+        found += any_below(exponent, splat(_TOO_FAR))
+    return found
+
+
+@compiled
 def _hills(plan: Any) -> float:
     """Pending hills lie in blocks of (D + 1, lanes): centres in turns, then heights."""
     count, hills = plan.n_axes, singles(plan.hills)
     turns, sharpness = singles(plan.scratches), singles(plan.scratches + 4 * SCRATCH_PART)
-    offsets = singles(plan.scratches + 8 * SCRATCH_PART)
-    pulls = singles(plan.scratches + 12 * SCRATCH_PART)
+    pulls = singles(plan.scratches + 8 * SCRATCH_PART)
+    terms = singles(plan.scratches + 12 * SCRATCH_PART)
+    starts = longs(plan.scratches + 14 * SCRATCH_PART)
     for k in range(count):
         axis = axis_at(plan.axes, k)
-        turns[k], sharpness[k] = axis.turn, axis.sharpness
+        store(turns, k * LANES, splat(axis.turn))
+        store(sharpness, k * LANES, splat(axis.sharpness))
         store(pulls, k * LANES, splat(0.0))
     energy = splat(0.0)
-    for block in range(plan.n_hill_blocks):
-        start = block * (count + 1) * LANES
-        exponent = splat(0.0)
-        for k in range(count):
-            offset = wrapped_difference(splat(turns[k]), load(hills, start + k * LANES))
-            scaled = times(offset, splat(sharpness[k]))
-            store(offsets, k * LANES, scaled)
-            exponent = times_plus(offset, scaled, exponent)
-        if any_below(exponent, splat(_TOO_FAR)):
-            heights = times(load(hills, start + count * LANES), exp_minus(exponent))
-            energy = times_plus(heights, splat(1.0), energy)
-            for at in range(0, count * LANES, LANES):
-                store(pulls, at, times_plus(heights, load(offsets, at), load(pulls, at)))
+    for first in range(0, plan.n_hill_blocks, _GROUP):
+        found = _near_blocks(plan, first, turns, sharpness, (terms, starts))
+        for j in range(found):
+            term = times(load(hills, starts[j] + count * LANES), exp_minus(load(terms, j * LANES)))
+            store(terms, j * LANES, term)
+            energy = times_plus(term, splat(1.0), energy)
+        for at in range(0, count * LANES, LANES):
+            turn, pull = load(turns, at), load(pulls, at)
+            for j in range(found):
+                offset = wrapped_difference(turn, load(hills, starts[j] + at))
+                pull = times_plus(load(terms, j * LANES), offset, pull)
+            store(pulls, at, pull)
     gradient = doubles(plan.gradients)
     for k in range(count):
-        gradient[k] -= 2 * total(load(pulls, k * LANES))
+        gradient[k] -= 2 * axis_at(plan.axes, k).sharpness * total(load(pulls, k * LANES))
     return float(total(energy))
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..bias.learned import LearnedBias
 from ..bias.walls import Walls
 from ..tt.basis import FourierBasis
-from .bias import SCRATCH_PART
+from .bias import BLOCKS_AT_ONCE, SCRATCH_PART
 from .entry import bias_kernel
 from .layout import AXIS, PLAN, WALL
 from .native import LANES, address
@@ -113,7 +113,8 @@ class CompiledBias:
         first, count = self._hills_laid_out, len(hills.heights)
         blocks = -(-count // LANES)
         if blocks > len(self._hills):
-            grown = _aligned_zeros(2 * blocks, *self._hills.shape[1:])
+            room = BLOCKS_AT_ONCE * math.ceil(2 * blocks / BLOCKS_AT_ONCE)
+            grown = _aligned_zeros(room, *self._hills.shape[1:])
             grown[: len(self._hills)] = self._hills
             self._hills = grown
             self.fill(hills=grown)
