@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from torch_ttmetad import (
     InputError,
+    ParallelBias,
     RunError,
     TTMetadynamics,
     Variable,
@@ -194,6 +195,21 @@ def test_the_report_is_self_contained_and_names_stay_text():
     ]
     assert [source[:14] for source in sources] == ["data:image/png"] * 4
     assert load("run").cvs.names == names
+
+
+@pytest.mark.parametrize(
+    ("height", "expected"),
+    [
+        (1, "joint hills (bias factor 3) and parallel bias (bias factor 9)"),
+        (0, "parallel bias (bias factor 9)"),
+    ],
+)
+def test_the_report_gives_each_bias_its_own_factor(height, expected):
+    chain, parallel = TorsionChain(2), ParallelBias(height=1, bias_factor=9)
+    metad = TTMetadynamics(chain.variables(), 0.5, height, 3, 1, parallel_bias=parallel)
+    run_langevin(metad, chain, torch.ones(2, 2), "run", steps=100, timestep=0.1, pace=5)
+    assert main(["report", "run"]) == 0
+    assert f"<td>{expected}</td>" in Path("run/report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,8 @@ def diagnose(ensemble: Ensemble) -> Diagnosis:
     if effective < _FEW_FRAMES or heaviest > 5 / _FEW_FRAMES:
         diagnosis.warnings.append(
             f"a few frames carry the weights: the effective sample size is {effective:.0f} of "
-            f"{len(ensemble.time)}, and one frame has {heaviest:.0%}; run longer"
+            f"{len(ensemble.time)}, and one frame has {heaviest:.0%}; run longer, or with a "
+            "lower bias factor"
         )
     large = [record for record in diagnosis.compressions if record.is_large(metad.kT)]
     if large:

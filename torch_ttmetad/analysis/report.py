@@ -58,7 +58,9 @@ def _verdict(warnings: list[str]) -> str:
 def _facts(ensemble: Ensemble, diagnosis: Diagnosis) -> list[tuple[str, str]]:
     settings, metad = ensemble._folder.settings, ensemble._folder.blank
     unit = "" if settings.time_unit == "time" else settings.time_unit
-    kinds = ["joint hills"] * bool(metad.height) + ["parallel bias"] * bool(metad.parallel_bias)
+    kinds = [f"joint hills (bias factor {metad.bias_factor:g})"] if metad.height else []
+    if metad.parallel_bias:
+        kinds.append(f"parallel bias (bias factor {metad.parallel_bias.bias_factor:g})")
     records = diagnosis.compressions
     worst = max((record.rms_error for record in records), default=0.0) / metad.kT
     return [
@@ -66,10 +68,7 @@ def _facts(ensemble: Ensemble, diagnosis: Diagnosis) -> list[tuple[str, str]]:
             "Walkers",
             f"{settings.walkers * settings.batch}, to time {ensemble.time.max():,.6g} {unit}",
         ),
-        (
-            "Bias",
-            "frozen" if settings.frozen else f"{' and '.join(kinds)}, factor {metad.bias_factor:g}",
-        ),
+        ("Bias", "frozen" if settings.frozen else " and ".join(kinds)),
         ("Hills", f"{len(ensemble._hills):,}"),
         ("Compressions", f"{len(records):,}; the worst changed the bias by {worst:.2g} kT rms"),
         ("Frames", f"{len(ensemble.time):,}, after discarding the first {ensemble._discard:.0%}"),
