@@ -148,10 +148,8 @@ class BiasFix(ExternalFix):
         status = self.library.by_id(self._ids.tolist(), 1 + in_group, self.team)
         for atom, state in zip(self._ids.tolist(), status, strict=True):
             if state != 2:
-                metad = self.session.metad
-                users = [
-                    cv.name for cv in (*metad.cvs, *metad.logged) if atom - 1 in cv.atom_indices
-                ]
+                cvs = self.session.metad._all_cvs
+                users = [cv.name for cv in cvs if atom - 1 in cv.atom_indices]
                 whose = f"CV '{users[0]}': atoms" if users else "the bias"
                 if state == 0:
                     raise InputError(absent_atom(whose, atom, self.library))

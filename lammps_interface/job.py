@@ -90,7 +90,7 @@ class Job:
         if self.device != torch.device("cpu"):
             metad.to(self.device)
         # With atom IDs that have gaps, the count says nothing; absent atoms are found at set-up.
-        whole_system = any(cv.uses_all_atoms for cv in (*metad.cvs, *metad.logged))
+        whole_system = any(cv.uses_all_atoms for cv in metad._all_cvs)
         evaluator = Evaluator(
             metad,
             library.atom_count() if whole_system else None,

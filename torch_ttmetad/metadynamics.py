@@ -12,7 +12,7 @@ from .bias.build import build_bias, checked_widths
 from .bias.compression import Compression, Compressor
 from .bias.parallel import ParallelBias
 from .bias.walls import Wall, Walls
-from .cvs.base import CollectiveVariable
+from .cvs.base import Axis, CollectiveVariable
 from .cvs.collection import CVSet
 from .errors import InputError, positive_number, real_number, warn, whole_number
 from .limits import MAX_CVS
@@ -34,7 +34,9 @@ class TTMetadynamics(nn.Module):
     energy_unit, length_unit: names of the caller's units, which engines and exports convert from.
     """
 
-    __jit_unused_properties__ = ["ranks", "compressions", "n_hills", "n_pending"]
+    __jit_unused_properties__ = [
+        "ranks", "compressions", "n_hills", "n_pending", "_all_cvs", "_all_axes"
+    ]  # fmt: skip
     version: Tensor
     geometry: Tensor
 
@@ -60,7 +62,7 @@ class TTMetadynamics(nn.Module):
         self.logged = CVSet(logged)
         axes = self.cvs.axes
         whole_number(len(axes), "the number of biased CVs", 1, MAX_CVS)
-        for name, count in Counter(self.cvs.names + self.logged.names).items():
+        for name, count in Counter(axis.name for axis in self._all_axes).items():
             if count > 1:
                 raise InputError(f"name: {count} CVs are named '{name}'; expected each name once")
         self.sigma = checked_widths(sigma, "sigma", axes)
@@ -82,7 +84,7 @@ class TTMetadynamics(nn.Module):
         self.sketch.check_size(self.basis_size)
         self.compress_every = self.sketch.interval(self.basis_size)
         self.compressor = Compressor(len(axes), self.sketch)
-        self.walls = Walls(walls, axes + self.logged.axes)
+        self.walls = Walls(walls, self._all_axes)
         self._warned_error = 0.0
         self._warned_outside: set[str] = set()
 
@@ -120,6 +122,15 @@ class TTMetadynamics(nn.Module):
     @property
     def compressions(self) -> list[Compression]:
         return self.compressor.history()
+
+    @property
+    def _all_cvs(self) -> list[CollectiveVariable]:
+        """Biased, then logged: the order of every row of CV values."""
+        return [*self.cvs, *self.logged]
+
+    @property
+    def _all_axes(self) -> tuple[Axis, ...]:
+        return self.cvs.axes + self.logged.axes
 
     def deposit(self, values: Tensor) -> None:
         """Add a hill at each row of (..., D), tempered by the bias before this call."""

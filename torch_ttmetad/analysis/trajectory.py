@@ -105,9 +105,7 @@ def weigh_trajectory(
     segments = folder.timeline(walker)
     if folder.settings.batch > 1 or not len(segments):
         raise InputError(f"{folder.path}: expected a run of LAMMPS, ASE or OpenMM")
-    values = _measure(
-        ensemble, universe, checked_like([*folder.blank.cvs, *folder.blank.logged], cvs)
-    )
+    values = _measure(ensemble, universe, checked_like(folder.blank._all_cvs, cvs))
     if every is None:
         steps = frame_steps(universe)
     else:

@@ -78,7 +78,7 @@ def weights(arguments: Namespace) -> None:
     if arguments.config:
         folder = RunFolder(arguments.run)
         metad = Config(arguments.config).with_code(folder.blank, folder.settings.metadynamics)
-        cvs = [*metad.cvs, *metad.logged]
+        cvs = metad._all_cvs
     frames = _ensemble(arguments).weigh_trajectory(
         universe,
         every=arguments.every,

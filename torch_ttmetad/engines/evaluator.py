@@ -46,7 +46,7 @@ class Evaluator:
         external_atoms: tuple[int, ...] = (),
     ) -> None:
         self._metad, self._external = metad, external
-        cvs = [*metad.cvs, *metad.logged]
+        cvs = metad._all_cvs
         indices = set(external_atoms)
         for cv in cvs:
             if isinstance(cv, Variable):
@@ -67,7 +67,7 @@ class Evaluator:
         self.box = self._lattices[:3]
         self.virial = np.zeros(6)
 
-        width = len(metad.cvs.axes) + len(metad.logged.axes)
+        width = len(metad._all_axes)
         self._kernel = CompiledBias(metad.bias, metad.walls, width)
         self.values, self.plan = self._kernel.values, self._kernel.plan
         self._kernel.fill(n_slots=len(self.atoms), positions=self.positions, forces=self.forces)
@@ -102,7 +102,7 @@ class Evaluator:
                 self._evaluate_by_autograd()
 
     def not_finite(self, step: int | None) -> RunError:
-        names = self._metad.cvs.names + self._metad.logged.names
+        names = [axis.name for axis in self._metad._all_axes]
         bad = [name for name, v in zip(names, self.values, strict=True) if not math.isfinite(v)]
         what = f"CV '{bad[0]}'" if bad else "the bias or its force"
         when = "" if step is None else f"step {step}: "

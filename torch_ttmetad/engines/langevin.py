@@ -20,8 +20,8 @@ class _Forces:
 
     def __init__(self, metad: TTMetadynamics, potential: Callable[[Tensor], Tensor]) -> None:
         self._metad, self._potential = metad, potential
-        self._width = len(metad.cvs.axes) + len(metad.logged.axes)
-        self._are_values = all(isinstance(cv, Variable) for cv in (*metad.cvs, *metad.logged))
+        self._width = len(metad._all_axes)
+        self._are_values = all(isinstance(cv, Variable) for cv in metad._all_cvs)
         on_cpu = metad.version.device.type == "cpu"
         self._kernel = CompiledBias(metad.bias, metad.walls, self._width) if on_cpu else None
 
@@ -63,9 +63,7 @@ class _Forces:
         state = [tensor.double().cpu().numpy().copy() for tensor in self._state]
         if not all(np.isfinite(array).all() for array in state):
             raise RunError(f"step {step}: a walker is at NaN or infinity; lower the timestep")
-        for column, axis in zip(
-            state[0].T, self._metad.cvs.axes + self._metad.logged.axes, strict=True
-        ):
+        for column, axis in zip(state[0].T, self._metad._all_axes, strict=True):
             if axis.periodic:
                 column[:] = (column - axis.lower) % axis.span + axis.lower
         return state

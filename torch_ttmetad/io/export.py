@@ -53,7 +53,7 @@ def export(
     units = PLUMED_UNITS if preset else metad.units
     energy = metad.units.factor("energy", units)
     snapshot = copy.deepcopy(metad).cpu().double().requires_grad_(False)
-    axes = (metad.cvs.axes + metad.logged.axes)[: max(metad.bias.dimension, metad.walls.width)]
+    axes = metad._all_axes[: max(metad.bias.dimension, metad.walls.width)]
     scales = [units.factor(axis.quantity, metad.units) for axis in axes]
     module: nn.Module
     if needed == "cvs":
@@ -96,7 +96,7 @@ def exported_units(metadata: dict[str, Any]) -> Units:
 
 
 def _atoms(metad: TTMetadynamics) -> list[int] | None:
-    cvs = [*metad.cvs, *metad.logged]
+    cvs = metad._all_cvs
     if any(cv.uses_all_atoms for cv in cvs):
         return None
     return sorted({int(atom) for cv in cvs for atom in cv.atom_indices})
@@ -105,7 +105,7 @@ def _atoms(metad: TTMetadynamics) -> list[int] | None:
 def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
     if metad.walls.width <= metad.bias.dimension:
         metad.logged = type(metad.logged)([])
-    for cv in checked_like([*metad.cvs, *metad.logged], None):
+    for cv in checked_like(metad._all_cvs, None):
         try:
             if path.suffix != ".pt2":
                 with warnings.catch_warnings(action="ignore"):

@@ -68,7 +68,7 @@ class ExportedBias:
 
     def _columns(self, metad: TTMetadynamics) -> tuple[list[int], list[float]]:
         """Where the file's CVs are among those of `metad`, and their factors into its units."""
-        ours = {axis.name: axis for axis in metad.cvs.axes + metad.logged.axes}
+        ours = {axis.name: axis for axis in metad._all_axes}
         theirs = [
             make_axis(cv["name"], cv["bounds"], cv["periodic"], cv["quantity"])
             for cv in self._metadata["cvs"]

@@ -66,7 +66,7 @@ class ColvarFormat:
     """time, every CV, the bias, the walls' energy if there are walls, the walker if batched."""
 
     def __init__(self, metad: TTMetadynamics, batch: int) -> None:
-        axes = metad.cvs.axes + metad.logged.axes
+        axes = metad._all_axes
         self.scales = plumed_scales(axes, metad.units)
         self.energy_scale = metad.units.to_plumed("energy")
         self._has_walls, self._batched = bool(metad.walls.settings), batch > 1

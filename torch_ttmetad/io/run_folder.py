@@ -43,7 +43,7 @@ class RunFolder(Layout):
             self.blank = self.new_metadynamics()
         except (KeyError, TypeError, InputError) as error:
             raise damaged(self.settings_path, str(error)) from None
-        self.axes = self.blank.cvs.axes + self.blank.logged.axes
+        self.axes = self.blank._all_axes
         self.hill_dtype = hill_dtype(len(self.blank.cvs.axes), bool(self.blank.parallel_bias))
         self.segment_dtype = segment_dtype(len(self.axes))
 
