@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from peptide_runs import METHODS, RUNS
-from pmf_error import mean_and_range, pmf_error
+from pmf_error import mean_and_range, mean_error, pmf_error
 from torch import Tensor, nn
 
 from torch_ttmetad import (
@@ -78,10 +78,7 @@ def chain(methods: list[str], seeds: int) -> None:
         ]
         cells = []
         for weights in ("itre", "simple"):
-            errors = []
-            for ensemble in (reweight(run, method=weights) for run in runs):
-                found = [ensemble.pmf(name).free_energy for name in ensemble.names]
-                errors.append(float(np.mean(list(map(pmf_error, found, exact)))))
+            errors = [mean_error(reweight(run, method=weights), exact) for run in runs]
             cells.append(mean_and_range(errors))
         print(f"| {METHODS[method]} | {' | '.join(cells)} |", flush=True)
 

@@ -9,6 +9,7 @@ import argparse
 import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 EXAMPLES = HERE.parent / "examples"
 RUNS = Path(os.environ.get("TTMETAD_BENCHMARK_RUNS", HERE / "runs"))
+BIN = Path(sys.executable).parent
 STEPS_PER_NS = 500_000
 METHODS = {
     "paper": "the paper's method and settings",
@@ -24,6 +26,11 @@ METHODS = {
     "both": "parallel bias and train",
     "gentle": "the same, joint bias factor 3",
 }
+
+
+def mpiexec(ranks: int) -> list[str]:
+    found = shutil.which("mpiexec", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
+    return [str(found), "-n", str(ranks)]
 
 
 def config_text(system: str, method: str) -> str:
@@ -40,8 +47,8 @@ def config_text(system: str, method: str) -> str:
     return f"{text.replace(line, f'{key} = {value}')}[parallel_bias]\n{line}\n"
 
 
-def folder_of(system: str, method: str, seed: int) -> Path:
-    return RUNS / f"{system}-{method}-{seed}"
+def folder_of(system: str, method: str, seed: int, walkers: int) -> Path:
+    return RUNS / (f"{system}-{method}-{seed}" + (f"-walkers-{walkers}" if walkers > 1 else ""))
 
 
 def read_pieces(folder: Path) -> list[dict[str, float]]:
@@ -54,36 +61,49 @@ def _child_seconds() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-def run_in_pieces(system: str, method: str, seed: int, nanoseconds: int, piece: int) -> Path:
-    folder = folder_of(system, method, seed)
+def _prepare_piece(folder: Path, seed: int, walkers: int, done: int, until: int) -> list[str]:
+    variables = {
+        "steps": until * STEPS_PER_NS // walkers,
+        "seed": 100_000 * seed + walkers * done + 1,  # no piece or walker repeats another's noise
+        "checkpoint": folder / "checkpoint",
+    }
+    # Only a script can give each walker its own restart file.
+    restart = folder / "piece.${walker}" if done else "none"
+    lines = ["variable walker index 0", f"variable restart index {restart}", "include in.lammps"]
+    (folder / "in.piece").write_text("\n".join(lines) + "\n")
+    command = mpiexec(walkers) if walkers > 1 else []
+    command += [sys.executable, "-m", "torch_ttmetad", "run", str(folder / "in.piece")]
+    command += ["--config", str(folder / "config.toml"), "--out", str(folder / "run")]
+    command += ["--resume"] if done else []
+    command += ["--", "-log", "none", "-screen", "none"]
+    return command + [w for name, value in variables.items() for w in ("-var", name, str(value))]
+
+
+def run_in_pieces(
+    system: str, method: str, seed: int, nanoseconds: int, piece: int, walkers: int = 1
+) -> Path:
+    """`nanoseconds` and `piece` are totals over the walkers, as in the paper."""
+    if nanoseconds % walkers or piece % walkers:
+        raise SystemExit("each walker must get whole nanoseconds, which is when it saves a restart")
+    folder = folder_of(system, method, seed, walkers)
     folder.mkdir(parents=True, exist_ok=True)
-    config, saved = folder / "config.toml", folder / "piece.restart"
-    if not config.exists():
-        config.write_text(config_text(system, method))
+    if not (folder / "config.toml").exists():
+        team = f"\n[walkers]\ncount = {walkers}\n" if walkers > 1 else ""
+        (folder / "config.toml").write_text(config_text(system, method) + team)
     pieces = read_pieces(folder)
     while (done := int(pieces[-1]["nanoseconds"]) if pieces else 0) < nanoseconds:
         until = min(done + piece, nanoseconds)
-        variables = {
-            "steps": until * STEPS_PER_NS,
-            "seed": 100_000 * seed + done + 1,  # a piece must not repeat the last one's noise
-            "checkpoint": folder / "checkpoint",
-            "restart": saved if done else "none",
-        }
-        command = [sys.executable, "-m", "torch_ttmetad", "run", "in.lammps"]
-        command += ["--config", str(config), "--out", str(folder / "run")] + ["--resume"] * bool(
-            done
-        )
-        command += ["--", "-log", "none", "-screen", "none"]
-        command += [
-            word for name, value in variables.items() for word in ("-var", name, str(value))
-        ]
         before = _child_seconds()
         with open(folder / "messages.txt", "a") as messages:
+            command = _prepare_piece(folder, seed, walkers, done, until)
             subprocess.run(command, cwd=EXAMPLES / system, stderr=messages, check=True)
-        if (folder / "run" / "stop.restart").exists():
-            (folder / "run" / "stop.restart").unlink()
+        if stops := list(folder.glob("run/stop.restart*")):
+            for path in stops:
+                path.unlink()
             raise SystemExit(f"{folder}: stopped by a signal")
-        max(folder.glob("checkpoint.0.?"), key=lambda path: path.stat().st_mtime).replace(saved)
+        for walker in range(walkers):
+            written = folder.glob(f"checkpoint.{walker}.?")
+            max(written, key=lambda path: path.stat().st_mtime).replace(folder / f"piece.{walker}")
         pieces.append({"nanoseconds": until, "cpu_seconds": _child_seconds() - before})
         (folder / "pieces.json").write_text(json.dumps(pieces))
     return folder / "run"
@@ -98,10 +118,11 @@ def main() -> None:
     parser.add_argument("--nanoseconds", type=int, default=20)
     parser.add_argument("--piece", type=int, default=20, help="nanoseconds")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--walkers", type=int, default=1)
     arguments = parser.parse_args()
     for seed in arguments.seeds:
-        system, method = arguments.system, arguments.method
-        print(run_in_pieces(system, method, seed, arguments.nanoseconds, arguments.piece))
+        lengths = arguments.nanoseconds, arguments.piece
+        print(run_in_pieces(arguments.system, arguments.method, seed, *lengths, arguments.walkers))
 
 
 if __name__ == "__main__":

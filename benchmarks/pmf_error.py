@@ -1,9 +1,11 @@
 """The one measure of a PMF's error that all benchmarks use."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+
+from torch_ttmetad.analysis.ensemble import Ensemble
 
 
 def differences(found: np.ndarray, reference: np.ndarray, below: float = 8.0) -> np.ndarray:
@@ -17,6 +19,14 @@ def differences(found: np.ndarray, reference: np.ndarray, below: float = 8.0) ->
 
 def pmf_error(found: np.ndarray, reference: np.ndarray) -> float:
     return float(np.std(differences(found, reference)))
+
+
+def pmfs_of(ensemble: Ensemble) -> dict[str, np.ndarray]:
+    return {name: ensemble.pmf(name).free_energy for name in ensemble.names}
+
+
+def mean_error(ensemble: Ensemble, references: Iterable[np.ndarray]) -> float:
+    return float(np.mean(list(map(pmf_error, pmfs_of(ensemble).values(), references))))
 
 
 def mean_and_range(values: Sequence[float], digits: str = ".2f") -> str:

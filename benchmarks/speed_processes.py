@@ -1,19 +1,16 @@
 """The rows of speed.py that need processes of their own: MPI and start-up."""
 
 import json
-import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from peptide_runs import EXAMPLES
+from peptide_runs import BIN, EXAMPLES, mpiexec
 from timing import Row, in_turn, ratio_row, seconds
 
-BIN = Path(sys.executable).parent
 TTMETAD = str(BIN / "ttmetad")
 LIQUID = """
 units lj
@@ -29,11 +26,6 @@ pair_coeff 1 1 1 1
 neigh_modify every 10 delay 0 check no
 fix move all nve
 """
-
-
-def mpiexec(ranks: int) -> list[str]:
-    found = shutil.which("mpiexec", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
-    return [str(found), "-n", str(ranks)]
 
 
 def _time_liquid(repeats: int, out: str) -> None:
