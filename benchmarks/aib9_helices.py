@@ -1,16 +1,24 @@
 """AIB9 is achiral, so any difference between its two helices is an error."""
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from peptide_runs import METHODS, run_in_pieces
-from pmf_error import differences, pmfs_of
+from pmf_error import differences, mean_and_range, pmfs_of
 
 from torch_ttmetad import InputError, reweight
 from torch_ttmetad.analysis.ensemble import Ensemble
 
 INNER_PHIS = [f"phi{residue}" for residue in range(3, 8)]
+
+
+def handedness(run: Path, nanoseconds: int) -> tuple[np.ndarray, np.ndarray]:
+    """Times in ns, and the sum of the signs of the inner phis, which is 5 or -5 in a helix."""
+    whole = reweight(run, discard=0, method="simple", until=1000 * nanoseconds)
+    phis = whole.values[:, list(map(whole.names.index, INNER_PHIS))]
+    return whole.time / 1000, np.sign(phis).sum(1)
 
 
 def asymmetry(ensemble: Ensemble) -> float:
@@ -28,26 +36,36 @@ def helix_difference(ensemble: Ensemble) -> str:
 
 
 def helices(arguments: argparse.Namespace) -> None:
-    """A helix is reached when phi of residues 3 to 7 all have one sign."""
-    length = arguments.nanoseconds or 48
-    figure = Figure(figsize=(10, 2.6 * len(arguments.methods)), layout="constrained")
-    rows = figure.subplots(len(arguments.methods), 2, squeeze=False, width_ratios=[2, 1])
-    print("| Method | ns | Transitions | Asymmetry (kT) | F(left) - F(right) (kT) | Warnings |")
-    print("|---|---|---|---|---|---|")
-    for method, (trace, curves) in zip(arguments.methods, rows, strict=True):
-        run = run_in_pieces("aib9", method, arguments.seeds[0], length, 2)
-        whole = reweight(run, discard=0, method="simple", until=1000 * length)
-        handedness = np.sign(whole.values[:, list(map(whole.names.index, INNER_PHIS))]).sum(1)
-        for time in (length / 2, length):
-            visits = handedness[(np.abs(handedness) == 5) & (whole.time <= 1000 * time)]
-            ensemble = reweight(run, until=1000 * time)
-            cells = [f"{time:g}", np.count_nonzero(np.diff(visits)), f"{asymmetry(ensemble):.1f}"]
-            cells += [helix_difference(ensemble), len(ensemble.warnings())]
-            print(f"| {METHODS[method]} | {' | '.join(map(str, cells))} |", flush=True)
-        trace.plot(whole.time / 1000, handedness, linewidth=0.6)
-        trace.set(title=METHODS[method], xlabel="time (ns)", ylabel="handedness", ylim=(-5.5, 5.5))
-        for pmf in (ensemble.pmf(name) for name in ensemble.names if name.startswith("phi")):
-            curves.plot(pmf.centres[0], pmf.free_energy, linewidth=1)
-        curves.set(xlabel="phi of each residue (rad)", ylabel="free energy (kT)", ylim=(0, 20))
+    length, methods = arguments.nanoseconds or 40, arguments.methods
+    figure = Figure(figsize=(11, 3.2 * len(methods)), layout="constrained")
+    parts = figure.subfigures(len(methods), squeeze=False).flatten()
+    header = "Transitions | Asymmetry (kT) | F(left) - F(right) (kT) | Effective sample size"
+    print(f"| Method | {header} | Warnings |\n{'|---' * 6}|")
+    for method, part in zip(methods, parts, strict=True):
+        part.suptitle(METHODS[method])
+        panels = part.subplot_mosaic(
+            [[seed, "pmf"] for seed in arguments.seeds], width_ratios=[2, 1]
+        )
+        transitions, ensembles = [], []
+        for k, seed in enumerate(arguments.seeds):
+            run = run_in_pieces("aib9", method, seed, length, 2)
+            times, hands = handedness(run, length)
+            transitions.append(np.count_nonzero(np.diff(hands[np.abs(hands) == 5])))
+            ensembles.append(reweight(run, until=1000 * length))
+            panels[seed].plot(times, hands, color=f"C{k}", linewidth=0.6)
+            panels[seed].set(xlabel="time (ns)", ylim=(-6, 6))
+            panels[seed].set_yticks([-5, 5], ["right", "left"])
+            panels[seed].label_outer()
+            middle = ensembles[-1].pmf("phi5")
+            panels["pmf"].plot(middle.centres[0], middle.free_energy, color=f"C{k}", linewidth=1)
+        panels["pmf"].set(xlabel="phi5 (rad)", ylabel="free energy (kT)", ylim=(0, 25))
+        cells = [
+            ", ".join(map(str, transitions)),
+            mean_and_range(list(map(asymmetry, ensembles)), ".1f"),
+            ", ".join(map(helix_difference, ensembles)),
+            mean_and_range([each.effective_sample_size for each in ensembles], ".0f"),
+            ", ".join(str(len(each.warnings())) for each in ensembles),
+        ]
+        print(f"| {METHODS[method]} | {' | '.join(cells)} |", flush=True)
     if arguments.plot:
-        figure.savefig(arguments.plot, dpi=100)
+        figure.savefig(arguments.plot, dpi=90)
