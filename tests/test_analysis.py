@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from torch_ttmetad import (
     InputError,
+    MetadynamicsWarning,
     ParallelBias,
     RunError,
     TTMetadynamics,
@@ -141,6 +142,28 @@ def test_walkers_stuck_in_different_basins_are_told():
     text = "\n".join(reweight("run").warnings())
     assert re.search("never crossed into a basin.*x0", text)
     assert re.search("the walkers disagree.*x0", text)
+
+
+@pytest.mark.parametrize("second", [(1, 4), (-4, 4)], ids=["apart", "around the first"])
+@pytest.mark.parametrize(("moves", "entries"), [(0, 0), (1, 0), (9, 4), (10, 5)])
+def test_a_difference_between_regions_that_were_seldom_passed_is_told(
+    moves, entries, second, recwarn
+):
+    calls = iter(range(10**6))
+
+    def wells(x):
+        """One walker is dragged from side to side; the other two stay, one on each side."""
+        side = (-1) ** min(next(calls) // 100, moves)
+        return 20 * (x[:, 0] - 2 * torch.tensor([side, 1, -1])) ** 2
+
+    metad = TTMetadynamics([Variable("x", (-4, 4))], 0.3, 1, 8, 1)
+    start = torch.tensor([[2.0], [2.0], [-2.0]])
+    options = {"timestep": 0.05, "friction": 15, "pace": 10, "frozen": True}
+    run_langevin(metad, wells, start, "run", steps=1100, **options)
+    reweight("run", discard=0).free_energy_difference({"x": (-4, -1)}, {"x": second})
+    told = [str(each.message) for each in recwarn if each.category is MetadynamicsWarning]
+    assert len(told) == (entries < 5)
+    assert all(f"(entries into one: {entries})" in text for text in told)
 
 
 def test_a_young_run_is_told_by_pmf_and_report_alike(capfd):

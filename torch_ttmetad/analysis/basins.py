@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+FEW_ARRIVALS = 5  # with fewer, blocks of time understate the error of a depth
 _BARRIER = 3.0  # kT that must be climbed to leave a basin
 _CORE = 1.0  # kT above a basin's floor within which a walker has arrived
 _HIGHEST_BASIN = 10.0  # kT; above this a dip is noise, or does not matter
@@ -27,10 +28,19 @@ def _below(free_energy: np.ndarray, start: int, level: float, periodic: bool) ->
     return reached
 
 
+def count_arrivals(states: np.ndarray, walker: np.ndarray, n_states: int) -> list[int]:
+    """How often each state was entered from another. Frames are in time order; -1 is no state."""
+    in_a_state = np.flatnonzero(states >= 0)
+    by_walker = in_a_state[np.argsort(walker[in_a_state], kind="stable")]
+    visits, walkers = states[by_walker], walker[by_walker]
+    is_arrival = (visits[1:] != visits[:-1]) & (walkers[1:] == walkers[:-1])
+    return np.bincount(visits[1:][is_arrival], minlength=n_states).tolist()
+
+
 def find_basins(
     free_energy: np.ndarray, periodic: bool, bins: np.ndarray, walker: np.ndarray
 ) -> list[Basin]:
-    """`bins` and `walker` describe the frames, one walker after another, each in time order."""
+    """`bins` and `walker` describe the frames, in time order."""
     floors: list[int] = []
     cores = np.full(len(free_energy) + 1, -1)  # the last entry serves bin -1
     for place in np.flatnonzero(free_energy < _HIGHEST_BASIN).tolist():
@@ -38,11 +48,8 @@ def find_basins(
         if place == min(around, key=lambda k: (free_energy[k], k)):
             cores[_below(free_energy, place, free_energy[place] + _CORE, periodic)] = len(floors)
             floors.append(place)
-    labels = cores[bins]
-    visits, walkers = labels[labels >= 0], walker[labels >= 0]
-    is_arrival = (visits[1:] != visits[:-1]) & (walkers[1:] == walkers[:-1])
-    arrivals = np.bincount(visits[1:][is_arrival], minlength=len(floors))
-    return [Basin(floor, int(count)) for floor, count in zip(floors, arrivals, strict=True)]
+    arrivals = count_arrivals(cores[bins], walker, len(floors))
+    return [Basin(floor, count) for floor, count in zip(floors, arrivals, strict=True)]
 
 
 def widest_gap(free_energy: np.ndarray, periodic: bool) -> float:

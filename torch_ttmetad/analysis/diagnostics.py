@@ -7,12 +7,11 @@ import numpy as np
 from ..bias.compression import Compression
 from ..cvs.base import Axis
 from ..errors import InputError
-from .basins import Basin, find_basins, widest_gap
+from .basins import FEW_ARRIVALS, Basin, find_basins, widest_gap
 from .ensemble import Ensemble
 from .histograms import PMF, bin_edges, bin_indices, grouped_sums, time_blocks
 
 _BINS = 36
-_FEW_CROSSINGS = 5
 _WIDE_GAP = 1 / 3  # of a CV's range
 _DISAGREEMENT = 1.0  # kT, root mean square over the bins that matter
 _BINS_THAT_MATTER = 5.0  # kT above the minimum
@@ -53,7 +52,7 @@ def _disagreement(sums: np.ndarray) -> float:
     return float(np.sqrt(((pmfs[:, None] - pmfs) ** 2).mean(-1)).max())
 
 
-def _summarise(ensemble: Ensemble, column: int, by_walker: np.ndarray) -> CVSummary:
+def _summarise(ensemble: Ensemble, column: int) -> CVSummary:
     axis, values = ensemble._axes[column], ensemble.values[:, column]
     is_biased = column < ensemble._folder.blank.bias.dimension
     edges = bin_edges(axis, ensemble._whole_run.values[:, column], _BINS)
@@ -65,7 +64,7 @@ def _summarise(ensemble: Ensemble, column: int, by_walker: np.ndarray) -> CVSumm
     weights, walker = ensemble.weights, ensemble.walker
     groups = (time_blocks(len(bins), 2), walker % _MOST_WALKER_GROUPS)
     halves, walkers = (_disagreement(grouped_sums(g, bins, weights, _BINS)) for g in groups)
-    basins = find_basins(pmf.free_energy, axis.periodic, bins[by_walker], walker[by_walker])
+    basins = find_basins(pmf.free_energy, axis.periodic, bins, walker)
     return CVSummary(axis, is_biased, pmf, basins, float((bins < 0).mean()), halves, walkers)
 
 
@@ -82,7 +81,7 @@ def _sampling_warnings(cvs: list[CVSummary]) -> list[str]:
             continue
         gap = widest_gap(cv.pmf.free_energy, cv.axis.periodic)
         rarest = min(cv.basins, key=lambda basin: basin.arrivals)
-        if len(cv.basins) > 1 and rarest.arrivals < _FEW_CROSSINGS:
+        if len(cv.basins) > 1 and rarest.arrivals < FEW_ARRIVALS:
             how = "never crossed into" if rarest.arrivals == 0 else "seldom crossed into"
             detail = f"at {cv.pmf.centres[0][rarest.bin]:.3g}, entries: {rarest.arrivals}"
             note(f"{how} a basin, whose depth is therefore unknown", cv, detail)
@@ -97,8 +96,7 @@ def _sampling_warnings(cvs: list[CVSummary]) -> list[str]:
 
 
 def diagnose(ensemble: Ensemble) -> Diagnosis:
-    by_walker = np.argsort(ensemble.walker, kind="stable")
-    cvs = [_summarise(ensemble, k, by_walker) for k in range(len(ensemble.names))]
+    cvs = [_summarise(ensemble, k) for k in range(len(ensemble.names))]
     folder, metad = ensemble._folder, ensemble._folder.new_metadynamics()
     folder.restore(metad, max(folder.checkpoints.available(), default=0))
     diagnosis = Diagnosis(cvs, metad.compressions, _sampling_warnings(cvs))

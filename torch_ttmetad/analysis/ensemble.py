@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from ..cvs.base import Axis, CollectiveVariable
-from ..errors import InputError, real_number, suggest
+from ..errors import InputError, real_number, suggest, warn
 from ..io.files import PathLike
 from ..io.run_folder import RunFolder
+from .basins import FEW_ARRIVALS, count_arrivals
 from .frames import read_frames
 from .histograms import (
     PMF,
@@ -111,14 +112,23 @@ class Ensemble:
         """F(second) - F(first) and its standard error, in kT. A region is {name: (low, high)}.
 
         On a periodic CV a range may run through the boundary, as (2.5, -2.5) does.
+        Warns if the walkers seldom passed between the regions.
         """
         log_weights = self._without_walls([*first, *second])
         weights = np.exp(log_weights - log_weights.max())
-        inside = [weights * self._inside(region) for region in (first, second)]
+        inside = [self._inside(region) for region in (first, second)]
         for region, kept in zip((first, second), inside, strict=True):
-            if not kept.any():
+            if not weights[kept].any():
                 raise InputError(f"no frame lies in the region {dict(region)}")
-        return weighted_difference(*inside)
+        # Shared frames go to the smaller region, so that one region may lie within the other.
+        states = np.select(sorted(inside, key=np.count_nonzero), [0, 1], -1)
+        fewest = min(count_arrivals(states, self.walker, 2))
+        if fewest < FEW_ARRIVALS:
+            warn(
+                f"the walkers seldom passed between the regions (entries into one: {fewest}), so "
+                "the difference may be off by far more than its error; run longer"
+            )
+        return weighted_difference(*(weights * kept for kept in inside))
 
     def weigh_trajectory(
         self,
