@@ -60,7 +60,7 @@ def describe_metadynamics(metad: TTMetadynamics) -> dict[str, Any]:
 
 
 def build_metadynamics(description: dict[str, Any]) -> TTMetadynamics:
-    arguments = description | {
+    arguments: dict[str, Any] = description | {
         "cvs": rebuild(description["cvs"]),
         "logged": rebuild(description["logged"]),
         "bias_factor": description["bias_factor"] or math.inf,

@@ -22,7 +22,8 @@ _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
 # No flag that assumes finite numbers: a NaN must reach the check that stops the run.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
-_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compiles faster
+# Without wrappers it compiles faster.
+_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 compiled: Any = numba.njit(**_INTERNAL)
 
 
