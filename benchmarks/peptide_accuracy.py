@@ -77,7 +77,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["paper", "both"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--nanoseconds", type=int)
-    parser.add_argument("--walkers", type=int, default=2, help="of the long run")
+    parser.add_argument("--walkers", type=int, default=1, help="of the long run")
     parser.add_argument("--reference", type=Path, help="another table of reference PMFs")
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
