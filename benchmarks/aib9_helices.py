@@ -36,7 +36,7 @@ def helix_difference(ensemble: Ensemble) -> str:
 
 
 def helices(arguments: argparse.Namespace) -> None:
-    length, methods = arguments.nanoseconds or 40, arguments.methods
+    length, methods = arguments.nanoseconds or 20, arguments.methods
     figure = Figure(figsize=(11, 3.2 * len(methods)), layout="constrained")
     parts = figure.subfigures(len(methods), squeeze=False).flatten()
     header = "Transitions | Asymmetry (kT) | F(left) - F(right) (kT) | Effective sample size"
