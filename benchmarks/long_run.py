@@ -12,8 +12,8 @@ from pmf_error import mean_error
 from timing import in_turn
 
 from torch_ttmetad import load, reweight
-from torch_ttmetad.io.run_folder import RunFolder
 from torch_ttmetad.kernels.compiled_bias import CompiledBias
+from torch_ttmetad.store.run_folder import RunFolder
 
 HILLS_PER_NS = 1000
 

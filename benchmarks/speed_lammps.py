@@ -20,10 +20,10 @@ from speed_torch import scattered_hills
 from timing import Measure, Row, in_turn, ratio_row, seconds
 
 from torch_ttmetad import Dihedral, Sketch, TTMetadynamics
-from torch_ttmetad.engines.team import Team
 from torch_ttmetad.lammps_interface import attach, attach_potential
-from torch_ttmetad.lammps_interface.launch import open_lammps, start_team
-from torch_ttmetad.lammps_interface.potential import PotentialFix
+from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
+from torch_ttmetad.lammps_interface.startup import open_lammps, start_processes
+from torch_ttmetad.runtime.processes import Processes
 
 KT, HEIGHT = 0.0019872067 * 300, 1 / 4.184
 SCRATCH = tempfile.TemporaryDirectory()
@@ -41,8 +41,8 @@ class Peptide:
 
         script = (EXAMPLES / system / "in.lammps").read_text()
         before, after = script.split("fix ttmetad all external pf/callback 1 1\n")
-        start_team()
-        self.lmp = open_lammps(["-screen", "none", "-log", "none", "-nocite"], Team())
+        start_processes()
+        self.lmp = open_lammps(["-screen", "none", "-log", "none", "-nocite"], Processes())
         with contextlib.chdir(EXAMPLES / system):
             self.lmp.commands_string(before)
         self.bias = bias(self.lmp) if bias else None
@@ -165,8 +165,8 @@ def learned_potential(repeats: int) -> Iterator[Row]:
     """The ANI example, with a stopwatch around the potential."""
     folder = EXAMPLES / "ani_dipeptide"
     potential = runpy.run_path(str(folder / "ani.py"))["build"]()
-    start_team()
-    lmp = open_lammps(["-screen", "none", "-log", "none"], Team())
+    start_processes()
+    lmp = open_lammps(["-screen", "none", "-log", "none"], Processes())
     with contextlib.chdir(folder):
         lmp.commands_string((folder / "in.lammps").read_text().partition("\nthermo_style")[0])
     attach_potential(lmp, potential, energy_unit="hartree")

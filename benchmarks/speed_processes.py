@@ -32,10 +32,10 @@ def _time_liquid(repeats: int, out: str) -> None:
     """On each rank: one system, with the fix switched on and off in turn."""
     from torch_ttmetad import Dihedral, TTMetadynamics
     from torch_ttmetad.lammps_interface import attach
-    from torch_ttmetad.lammps_interface.launch import open_lammps, start_team
+    from torch_ttmetad.lammps_interface.startup import open_lammps, start_processes
 
-    team = start_team()
-    lmp = open_lammps(["-screen", "none", "-log", "none"], team)
+    processes = start_processes()
+    lmp = open_lammps(["-screen", "none", "-log", "none"], processes)
     lmp.commands_string(LIQUID + "run 20")
 
     def step_time() -> float:
@@ -51,7 +51,7 @@ def _time_liquid(repeats: int, out: str) -> None:
         return duration
 
     times = in_turn(repeats, biased, step_time)
-    if team.is_root:
+    if processes.is_root:
         print(json.dumps(times))
 
 

@@ -9,19 +9,19 @@ from typing import Any
 
 import torch
 
-from torch_ttmetad.engines.devices import share_cores_with_the_engine
-from torch_ttmetad.engines.session import Schedule
-from torch_ttmetad.engines.signals import StopSignals
-from torch_ttmetad.engines.team import MpiTeam, Team
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.io.files import PathLike
-from torch_ttmetad.lammps_interface.fix import ExternalFix, fix_line
-from torch_ttmetad.lammps_interface.hook import BiasFix
-from torch_ttmetad.lammps_interface.job import Job, Options
-from torch_ttmetad.lammps_interface.library import Library
-from torch_ttmetad.lammps_interface.potential import Potential, PotentialFix
-from torch_ttmetad.lammps_interface.runner import write_stop_restart
+from torch_ttmetad.lammps_interface.c_api import LammpsApi
+from torch_ttmetad.lammps_interface.fixes.base import ExternalFix, fix_line
+from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
+from torch_ttmetad.lammps_interface.fixes.potential import Potential, PotentialFix
+from torch_ttmetad.lammps_interface.script.run import write_stop_restart
+from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
 from torch_ttmetad.metadynamics import TTMetadynamics
+from torch_ttmetad.runtime.devices import share_cores_with_the_engine
+from torch_ttmetad.runtime.processes import MpiProcesses, Processes
+from torch_ttmetad.runtime.recorder import Schedule
+from torch_ttmetad.runtime.signals import StopSignals
 from torch_ttmetad.units import Units
 
 # LAMMPS holds raw pointers into these for as long as the process lives.
@@ -36,7 +36,7 @@ class Attachment:
 
     def __init__(self, fix: BiasFix) -> None:
         self._fix = fix
-        self.metad = fix.session.metad
+        self.metad = fix.recorder.metad
 
     def close(self) -> None:
         self._fix.close()
@@ -66,29 +66,29 @@ def attach(
     or a `TTMetadynamics` in LAMMPS's units, which needs `pace`. An error during a run is raised
     by the command that ran it.
     """
-    library = Library(lmp)
+    api = LammpsApi(lmp)
     if not isinstance(config, TTMetadynamics) and (pace or stride):
         raise InputError("pace and stride: with a config file, set them there")
     options = Options(resume, start_from, frozen, progress=progress)
-    job = Job(
-        config, out, options, _team_of(library), None if pace is None else Schedule(pace, stride)
+    setup = BiasSetup(
+        config, out, options, _processes_of(api), None if pace is None else Schedule(pace, stride)
     )
-    if job.config is not None and (job.config.walkers > 1 or job.config.potential):
+    if setup.config is not None and (setup.config.walkers > 1 or setup.config.potential):
         raise InputError(f"{config}: [walkers] and [potential] work with `ttmetad run` only")
-    _define(library, BiasFix.name)
-    fix = job.make_fix(library)
+    _define(api, BiasFix.name)
+    fix = setup.make_fix(api)
     try:
         fix.connect()
     except InputError:
         fix.close(failed=True)
         raise
     _ALIVE.append(fix)
-    if library.is_embedded:
+    if api.is_embedded:
         share_cores_with_the_engine()
-        StopSignals(fix.session).__enter__()
+        StopSignals(fix.recorder).__enter__()
     else:
         _guard(lmp, fix)
-    if fix.team.ranks_per_walker == 1:  # at exit MPI may be gone; the log of hills is complete
+    if fix.processes.ranks_per_walker == 1:  # at exit MPI may be gone; the log of hills is complete
         atexit.register(fix.close)
     return Attachment(fix)
 
@@ -105,34 +105,34 @@ def attach_potential(
 
     Defines `fix potential` unless it exists. Its units are LAMMPS's unless they are named.
     """
-    library = Library(lmp)
+    api = LammpsApi(lmp)
     units = Units(energy_unit, length_unit)
-    fix = PotentialFix(library, _team_of(library), potential, units, torch.device(device))
-    _define(library, fix.name)
+    fix = PotentialFix(api, _processes_of(api), potential, units, torch.device(device))
+    _define(api, fix.name)
     fix.connect()
     _ALIVE.append(fix)
-    if not library.is_embedded:
+    if not api.is_embedded:
         _guard(lmp, fix)
 
 
-def _team_of(library: Library) -> Team:
-    if library.setting("world_size") <= 1:
-        return Team()
+def _processes_of(api: LammpsApi) -> Processes:
+    if api.setting("world_size") <= 1:
+        return Processes()
     try:
         from mpi4py import MPI
     except ImportError:
         raise InputError("more than one MPI rank needs mpi4py, built for LAMMPS's MPI") from None
-    return MpiTeam(MPI.Comm.f2py(library.bind("get_mpi_comm", ctypes.c_int)()))
+    return MpiProcesses(MPI.Comm.f2py(api.bind("get_mpi_comm", ctypes.c_int)()))
 
 
-def _define(library: Library, name: str) -> None:
-    if library.setting("box_exist") != 1:
+def _define(api: LammpsApi, name: str) -> None:
+    if api.setting("box_exist") != 1:
         raise InputError(
             "LAMMPS has no box yet; attach after read_data, read_restart or create_box"
         )
-    has_id = library.bind("has_id", ctypes.c_int, ctypes.c_char_p, ctypes.c_char_p)
+    has_id = api.bind("has_id", ctypes.c_int, ctypes.c_char_p, ctypes.c_char_p)
     if not has_id(b"fix", name.encode()):
-        library.command(fix_line(name).encode())
+        api.command(fix_line(name).encode())
 
 
 def _guard(lmp: Any, fix: ExternalFix) -> None:
@@ -144,13 +144,13 @@ def _guard(lmp: Any, fix: ExternalFix) -> None:
         @functools.wraps(method)
         def call(*arguments: Any, **keywords: Any) -> Any:
             try:
-                with StopSignals(bias.session) if bias else contextlib.nullcontext():
+                with StopSignals(bias.recorder) if bias else contextlib.nullcontext():
                     result = method(*arguments, **keywords)
             finally:
                 if bias and bias.error:
                     bias.close()
                 fix.raise_if_failed()
-            if bias and bias.session.wants_stop | bias.session.must_stop:
+            if bias and bias.recorder.wants_stop | bias.recorder.must_stop:
                 _interrupt(bias, send)
             return result
 
@@ -169,11 +169,11 @@ def _guard(lmp: Any, fix: ExternalFix) -> None:
 
 
 def _interrupt(bias: BiasFix, send: Callable[[str], object]) -> None:
-    session = bias.session
-    if session.must_stop:
+    recorder = bias.recorder
+    if recorder.must_stop:
         write_stop_restart(bias, send)
         bias.close()
-    elif bias.team.ranks_per_walker > 1:
+    elif bias.processes.ranks_per_walker > 1:
         return  # the ranks agree on it in the next run
-    session.wants_stop = session.must_stop = False
+    recorder.wants_stop = recorder.must_stop = False
     raise KeyboardInterrupt

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from torch_ttmetad.errors import warn
-from torch_ttmetad.lammps_interface.script import Command
+from torch_ttmetad.lammps_interface.script.commands import Command
 
 # Where the start and end temperatures stand among the words of a fix command.
 _FIRST_TEMPERATURE = {"langevin": 4, "temp/berendsen": 4, "temp/csvr": 4, "temp/csld": 4}

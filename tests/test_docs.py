@@ -10,7 +10,8 @@ from helpers import ROOT
 import torch_ttmetad
 from torch_ttmetad import limits
 from torch_ttmetad.cli.parser import build_parser
-from torch_ttmetad.io import config, config_cvs
+from torch_ttmetad.config import cv_tables as config_cvs
+from torch_ttmetad.config import reading as config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

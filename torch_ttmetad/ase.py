@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .engines.adapter import Adapter
-from .engines.session import Schedule
 from .errors import InputError
 from .io.files import PathLike
 from .metadynamics import TTMetadynamics
+from .runtime.adapter import Adapter
+from .runtime.recorder import Schedule
 from .units import Units
 
 try:

@@ -5,7 +5,8 @@ import math
 import numbers
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -23,6 +24,15 @@ class MetadynamicsWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, MetadynamicsWarning, stacklevel=3)
+
+
+@contextmanager
+def error_context(where: object) -> Iterator[None]:
+    """Put `where` in front of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

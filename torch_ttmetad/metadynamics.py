@@ -35,7 +35,7 @@ class TTMetadynamics(nn.Module):
     """
 
     __jit_unused_properties__ = [
-        "ranks", "compressions", "n_hills", "n_pending", "_all_cvs", "_all_axes"
+        "ranks", "compressions", "n_hills", "n_pending", "all_cvs", "all_axes"
     ]  # fmt: skip
     version: Tensor
     geometry: Tensor
@@ -62,7 +62,7 @@ class TTMetadynamics(nn.Module):
         self.logged = CVSet(logged)
         axes = self.cvs.axes
         whole_number(len(axes), "the number of biased CVs", 1, MAX_CVS)
-        for name, count in Counter(axis.name for axis in self._all_axes).items():
+        for name, count in Counter(axis.name for axis in self.all_axes).items():
             if count > 1:
                 raise InputError(f"name: {count} CVs are named '{name}'; expected each name once")
         self.sigma = checked_widths(sigma, "sigma", axes)
@@ -84,7 +84,7 @@ class TTMetadynamics(nn.Module):
         self.sketch.check_size(self.basis_size)
         self.compress_every = self.sketch.interval(self.basis_size)
         self.compressor = Compressor(len(axes), self.sketch)
-        self.walls = Walls(walls, self._all_axes)
+        self.walls = Walls(walls, self.all_axes)
         self._warned_error = 0.0
         self._warned_outside: set[str] = set()
 
@@ -124,12 +124,12 @@ class TTMetadynamics(nn.Module):
         return self.compressor.history()
 
     @property
-    def _all_cvs(self) -> list[CollectiveVariable]:
+    def all_cvs(self) -> list[CollectiveVariable]:
         """Biased, then logged: the order of every row of CV values."""
         return [*self.cvs, *self.logged]
 
     @property
-    def _all_axes(self) -> tuple[Axis, ...]:
+    def all_axes(self) -> tuple[Axis, ...]:
         return self.cvs.axes + self.logged.axes
 
     def deposit(self, values: Tensor) -> None:

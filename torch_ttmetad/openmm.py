@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .engines.adapter import Adapter
-from .engines.session import Schedule, Session
 from .errors import InputError
 from .io.files import PathLike
 from .metadynamics import TTMetadynamics
+from .runtime.adapter import Adapter
+from .runtime.recorder import RunRecorder, Schedule
 from .units import PLUMED_UNITS
 
 try:
@@ -67,8 +67,10 @@ class MetadynamicsForce:
         if hasattr(simulation.integrator, "getTemperature"):
             self._adapter.check_temperature(simulation.integrator.getTemperature() / unit.kelvin)
         schedule, step = Schedule(pace, stride, frozen=frozen), simulation.currentStep
-        with self._adapter.recording(out, schedule, resume, step, _timestep(simulation)) as session:
-            reporter = _Reporter(self, session)
+        with self._adapter.recording(
+            out, schedule, resume, step, _timestep(simulation)
+        ) as recorder:
+            reporter = _Reporter(self, recorder)
             # First, so that a checkpoint is never ahead of the run folder.
             simulation.reporters.insert(0, reporter)
             try:
@@ -79,11 +81,11 @@ class MetadynamicsForce:
 
 
 class _Reporter:
-    def __init__(self, bias: MetadynamicsForce, session: Session) -> None:
-        self._bias, self._session = bias, session
+    def __init__(self, bias: MetadynamicsForce, recorder: RunRecorder) -> None:
+        self._bias, self._recorder = bias, recorder
 
     def describeNextReport(self, simulation: Any) -> dict[str, Any]:
-        steps = max(1, self._session.next_event - simulation.currentStep)
+        steps = max(1, self._recorder.next_event - simulation.currentStep)
         return {"steps": steps, "periodic": False, "include": ["positions"]}
 
     def report(self, simulation: Any, state: Any) -> None:

@@ -54,7 +54,7 @@ def _disagreement(sums: np.ndarray) -> float:
 
 def _summarise(ensemble: Ensemble, column: int) -> CVSummary:
     axis, values = ensemble._axes[column], ensemble.values[:, column]
-    is_biased = column < ensemble._folder.blank.bias.dimension
+    is_biased = column < ensemble._folder.empty_metad.bias.dimension
     edges = bin_edges(axis, ensemble._whole_run.values[:, column], _BINS)
     bins = bin_indices(axis, values, edges)
     try:

@@ -11,7 +11,7 @@ import torch
 from ..cvs.base import Axis, CollectiveVariable
 from ..errors import InputError, real_number, suggest, warn
 from ..io.files import PathLike
-from ..io.run_folder import RunFolder
+from ..store.run_folder import RunFolder
 from .basins import FEW_ARRIVALS, count_arrivals
 from .frames import read_frames
 from .histograms import (
@@ -162,7 +162,7 @@ class Ensemble:
         return inside
 
     def _without_walls(self, names: Sequence[str]) -> np.ndarray:
-        metad = self._folder.blank
+        metad = self._folder.empty_metad
         chosen = [k for k, wall in enumerate(metad.walls.settings) if wall.cv in names]
         if not chosen:
             return self._log_weights

@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..io.colvar import read_colvar
-from ..io.plumed_writer import ColvarFormat
-from ..io.run_folder import RunFolder
+from ..store.colvar import read_colvar
+from ..store.run_folder import RunFolder
+from ..store.text_formats import ColvarFormat
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def hills_before(hills: np.ndarray, walker: int, times: np.ndarray) -> np.ndarra
 def read_frames(folder: RunFolder) -> tuple[Frames, np.ndarray]:
     """The frames, and the log of hills, which is read last so that it covers them."""
     settings = folder.settings
-    text = ColvarFormat(folder.blank, settings.batch)
+    text = ColvarFormat(folder.empty_metad, settings.batch)
     tables = [read_colvar(folder.colvar_path(k), text.n_columns) for k in range(settings.walkers)]
     hills = folder.hills()
     seen = [hills_before(hills, k * settings.batch, t[:, 0]) for k, t in enumerate(tables)]
@@ -44,7 +44,7 @@ def read_frames(folder: RunFolder) -> tuple[Frames, np.ndarray]:
     table = tables[0] if len(tables) == 1 else np.concatenate(tables)
     width = len(folder.axes)
     table[:, 1 : 1 + width] /= text.scales
-    table[:, 1 + width] /= text.energy_scale * folder.blank.kT
+    table[:, 1 + width] /= text.energy_scale * folder.empty_metad.kT
     if settings.batch > 1:
         walker = table[:, -1].astype(np.int32)
     frames = Frames(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from ..io.run_folder import RunFolder, load
 from ..kernels.compiled_bias import CompiledBias
+from ..store.run_folder import RunFolder, load
 from .ensemble import columns_of
 from .histograms import PMF, bin_centres, check_bins
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ..io.run_folder import RunFolder
 from ..kernels.compiled_bias import CompiledBias
+from ..store.run_folder import RunFolder
 from .frames import Frames
 
 _NODES = 32

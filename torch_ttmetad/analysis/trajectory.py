@@ -37,7 +37,7 @@ def _measure(ensemble: Ensemble, universe: Any, cvs: CVSet) -> np.ndarray:
         raise InputError(
             f"the CVs use atom {missing[0]}, which is not among the topology's {len(rows)}"
         )
-    scale = folder.blank.units.from_angstrom()
+    scale = folder.empty_metad.units.from_angstrom()
     periodic = np.array(folder.settings.periodic or [True] * 3)[:, None]
     positions, values = torch.zeros(wanted[-1] + 1, 3, dtype=torch.float64), []
     slots, chosen = torch.tensor(wanted), [rows[atom] for atom in wanted]
@@ -105,7 +105,7 @@ def weigh_trajectory(
     segments = folder.timeline(walker)
     if folder.settings.batch > 1 or not len(segments):
         raise InputError(f"{folder.path}: expected a run of LAMMPS, ASE or OpenMM")
-    values = _measure(ensemble, universe, checked_like(folder.blank._all_cvs, cvs))
+    values = _measure(ensemble, universe, checked_like(folder.empty_metad.all_cvs, cvs))
     if every is None:
         steps = frame_steps(universe)
     else:

@@ -49,7 +49,7 @@ class Compression:
         )
 
 
-def spread(points: Tensor, count: int) -> Tensor:
+def subsample(points: Tensor, count: int) -> Tensor:
     """At most `count` evenly spaced rows, the last among them."""
     if len(points) <= count:
         return points
@@ -89,7 +89,7 @@ class Compressor(ResizableModule):
         )
         if not all(core.isfinite().all() for core in cores):
             raise RunError("the compression gave a train that is not finite; the bias is unchanged")
-        new_probes = spread(hills.centres, _NEW_PROBES)
+        new_probes = subsample(hills.centres, _NEW_PROBES)
         probes = torch.cat([self.visited, new_probes])
         before = bias.joint_in_chunks(probes)
         added = len(hills.heights)
@@ -101,7 +101,7 @@ class Compressor(ResizableModule):
     def remember(self, points: Tensor, added: int) -> None:
         """Give new points their share of the sample, and old ones the rest."""
         share = max(8, _OLD_PROBES * added // (added + self.hills_compressed()))
-        self.visited = spread(torch.cat([self.visited, spread(points, share)]), _OLD_PROBES)
+        self.visited = subsample(torch.cat([self.visited, subsample(points, share)]), _OLD_PROBES)
 
     def record(self, added: int, change: Tensor, capped: bool, ranks: list[int]) -> Compression:
         counts = self.counts.new_tensor([[self.hills_compressed() + added, capped, *ranks]])

@@ -10,11 +10,11 @@ from ..analysis.diagnostics import diagnose
 from ..analysis.ensemble import Ensemble, columns_of, reweight
 from ..analysis.from_bias import MOST_CVS, has_no_dynamics, pmf_from_bias
 from ..analysis.histograms import check_bins
+from ..config.reading import Config
 from ..errors import warn
-from ..io.config import Config
 from ..io.files import replacing
-from ..io.run_folder import RunFolder
 from ..io.topology import open_trajectory
+from ..store.run_folder import RunFolder
 
 
 def _ensemble(arguments: Namespace) -> Ensemble:
@@ -43,7 +43,7 @@ def pmf(arguments: Namespace) -> None:
         )
         for message in ensemble.warnings():
             warn(message)
-    units = folder.blank.units
+    units = folder.empty_metad.units
     named = [f"{a.name} in {units.name(a.quantity)}" for a in result.axes if units.name(a.quantity)]
     print(f"# {', '.join([*named, 'free energy and its standard error in kT'])}; {source}")
     print(f"# {' '.join(names)} free_energy error")
@@ -59,7 +59,7 @@ def pmf(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    from ..analysis.report import render_report
+    from ..analysis.report.page import render_report
 
     ensemble = _ensemble(arguments)
     diagnosis = diagnose(ensemble)
@@ -77,8 +77,8 @@ def weights(arguments: Namespace) -> None:
     cvs = None
     if arguments.config:
         folder = RunFolder(arguments.run)
-        metad = Config(arguments.config).with_code(folder.blank, folder.settings.metadynamics)
-        cvs = metad._all_cvs
+        metad = Config(arguments.config).with_code(folder.empty_metad, folder.settings.metadynamics)
+        cvs = metad.all_cvs
     frames = _ensemble(arguments).weigh_trajectory(
         universe,
         every=arguments.every,

@@ -10,7 +10,7 @@ from ..io.files import replacing
 
 
 def init(arguments: Namespace) -> None:
-    from ..io.peptide_config import peptide_config
+    from ..config.init import peptide_config
 
     if arguments.output and Path(arguments.output).exists():
         raise InputError(f"{arguments.output} exists; choose another name")
@@ -33,8 +33,8 @@ def _bounds(word: str) -> tuple[str, list[float]]:
 
 
 def compress(arguments: Namespace) -> None:
-    from ..engines.devices import usable_device
-    from ..io.plumed_import import import_hills
+    from ..plumed.compress import import_hills
+    from ..runtime.devices import usable_device
 
     record, relative = import_hills(
         arguments.hills,
@@ -53,14 +53,14 @@ def compress(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from ..io import export as exporting
-    from ..io.config import Config
-    from ..io.run_folder import RunFolder, load
+    from ..config.reading import Config
+    from ..exporting import write
+    from ..store.run_folder import RunFolder, load
 
     if Path(arguments.output).exists() and not arguments.force:
         raise InputError(f"{arguments.output} exists; add --force to replace it")
     metad = load(arguments.run)
     if arguments.config:
         Config(arguments.config).with_code(metad, RunFolder(arguments.run).settings.metadynamics)
-    exporting.export(metad, arguments.output, input=arguments.input, preset=arguments.preset)
+    write.export(metad, arguments.output, input=arguments.input, preset=arguments.preset)
     print(f"wrote {arguments.output}", file=sys.stderr)

@@ -4,23 +4,25 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from ..engines.devices import share_cores_with_the_engine
 from ..errors import describe_error
-from ..lammps_interface.job import Options
-from ..lammps_interface.launch import start_team
-from ..lammps_interface.runner import ScriptRunner
+from ..lammps_interface.script.run import ScriptRunner
+from ..lammps_interface.setup_bias import Options
+from ..lammps_interface.startup import start_processes
+from ..runtime.devices import share_cores_with_the_engine
 
 
 def run(arguments: Namespace) -> int:
-    team = start_team()
+    processes = start_processes()
     share_cores_with_the_engine()
     options = Options(
         arguments.resume, arguments.start_from, arguments.frozen, arguments.bias, arguments.device
     )
     script, flags = Path(arguments.script), arguments.lammps_flags
     try:
-        return ScriptRunner(script, arguments.config, arguments.out, options, flags, team).run()
+        return ScriptRunner(
+            script, arguments.config, arguments.out, options, flags, processes
+        ).run()
     except Exception as error:
-        for message in team.fail(describe_error(error)):
+        for message in processes.fail(describe_error(error)):
             print(f"error: {message}", file=sys.stderr)
         return 1

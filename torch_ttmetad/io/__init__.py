@@ -1,1 +1,1 @@
-"""Files: config, run folder, PLUMED formats, export."""
+"""Text, structure and TorchScript files that users bring, and safe writing."""

@@ -9,10 +9,10 @@ from torch import Tensor
 from ..bias.learned import LearnedBias
 from ..bias.walls import Walls
 from ..tt.basis import FourierBasis
-from .bias import BLOCKS_AT_ONCE, SCRATCH_PART
 from .entry import bias_kernel
 from .layout import AXIS, PLAN, WALL
 from .native import LANES, address
+from .terms.evaluate import BLOCKS_AT_ONCE, SCRATCH_PART
 
 
 def _aligned_zeros(*shape: int) -> np.ndarray:

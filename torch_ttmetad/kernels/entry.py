@@ -5,10 +5,10 @@ from typing import Any
 
 import numba
 
-from .bias import evaluate_bias
-from .cvs import apply_chain_rule, measure
+from .cvs.measure import apply_chain_rule, measure
 from .layout import plan_at
 from .native import OPTIONS, doubles, source_digest
+from .terms.evaluate import evaluate_bias
 
 
 def cached_c_function(signature: str, function: Any) -> Any:

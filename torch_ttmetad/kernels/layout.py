@@ -3,15 +3,8 @@
 Integer fields named in the plural hold addresses of arrays.
 """
 
-import numpy as np
-
-from .native import record_reader
-
-
-def record(integers: str, reals: str = "") -> np.dtype:
-    fields = [(name, "i8") for name in integers.split()] + [(name, "f8") for name in reals.split()]
-    return np.dtype(fields, align=True)
-
+from .cvs.layout import PLAN_INTEGERS, PLAN_REALS
+from .native import record, record_reader
 
 # One biased CV. A table is (knots + 3, right blocks, left rank, lanes) in float32.
 AXIS = record(
@@ -20,20 +13,12 @@ AXIS = record(
 )
 WALL = record("column", "kappa lower upper middle period")
 
-# One CV, which owns entries first to last, and one of its atoms.
-CV = record("kind first last option split", "scale middle")
-ENTRY = record("slot site", "share x y z gx gy gz rx ry rz")
-DIHEDRAL, ANGLE, DISTANCE, POSITION, COORDINATION, GYRATION, RMSD = range(7)
-
 PLAN = record(
     "n_axes axes n_hill_blocks n_images hills scratches has_parallel n_walls walls "
-    "n_cvs cvs entries strains n_slots positions forces lattices has_box is_skewed "
-    "values gradients virials",
-    "kT energy bias",
+    f"n_cvs values gradients {PLAN_INTEGERS}",
+    f"kT energy bias {PLAN_REALS}",
 )
 
 axis_at = record_reader(AXIS)
 wall_at = record_reader(WALL)
-cv_at = record_reader(CV)
-entry_at = record_reader(ENTRY)
 plan_at = record_reader(PLAN)

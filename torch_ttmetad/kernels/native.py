@@ -29,7 +29,7 @@ compiled: Any = numba.njit(**_INTERNAL)
 
 def source_digest() -> str:
     """Numba's cache watches one file; a cached function that closes over this watches them all."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
@@ -52,6 +52,11 @@ doubles = _reader(types.CPointer(types.float64))
 singles = _reader(types.CPointer(types.float32))
 longs = _reader(types.CPointer(types.int64))
 ints = _reader(types.CPointer(types.int32))
+
+
+def record(integers: str, reals: str = "") -> np.dtype:
+    fields = [(name, "i8") for name in integers.split()] + [(name, "f8") for name in reals.split()]
+    return np.dtype(fields, align=True)
 
 
 def record_reader(dtype: np.dtype) -> Any:

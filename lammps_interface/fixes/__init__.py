@@ -1,0 +1,1 @@
+"""Our uses of `fix external`: the bias, and a potential."""

@@ -1,0 +1,186 @@
+"""The bias in LAMMPS: the Python side of the callback, which runs when something is due."""
+
+import ctypes
+import math
+from ctypes import c_char_p, c_int
+
+import numpy as np
+
+from torch_ttmetad.errors import InputError, RunError
+from torch_ttmetad.kernels.native import address
+from torch_ttmetad.lammps_interface.c_api import MINIMISING, LammpsApi
+from torch_ttmetad.lammps_interface.fixes.base import ExternalFix, fix_line
+from torch_ttmetad.lammps_interface.fixes.compiled_step import (
+    CONTEXT,
+    SIEVE_SIZE,
+    compiled_callback,
+)
+from torch_ttmetad.runtime.evaluator import Evaluator
+from torch_ttmetad.runtime.progress import Progress
+from torch_ttmetad.runtime.recorder import RunRecorder
+
+_NO_STEP = -2
+
+
+class BiasFix(ExternalFix):
+    name = "ttmetad"
+
+    def __init__(
+        self,
+        api: LammpsApi,
+        recorder: RunRecorder,
+        evaluator: Evaluator,
+        show_progress: bool = True,
+    ) -> None:
+        super().__init__(api, recorder.processes)
+        self.recorder, self._evaluator = recorder, evaluator
+        self.restart_step: int | None = None  # of the restart file, where a script has read one
+        self._style = api.unit_style()
+        self._ids = evaluator.atoms + 1
+        self._places = np.full(len(self._ids), -1)
+        self._sieve = np.bincount(self._ids % SIEVE_SIZE, minlength=SIEVE_SIZE).astype(np.int32)
+        self._values = evaluator.values[None]
+        self._last_values: np.ndarray | None = None
+        self._exchange = np.zeros(evaluator.positions.size + 1)
+        self._name = ctypes.create_string_buffer(self.name.encode())
+        self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._on_event)
+        self._contexts = np.zeros(1, CONTEXT)
+        self._context = self._contexts[0]
+        self._context["last_step"] = _NO_STEP
+        if show_progress and self.processes.is_root:
+            self.recorder.progress = Progress(
+                recorder.metad, self._style.time_unit, lambda: api.thermo(b"cpuremain")
+            )
+
+    def connect(self) -> None:
+        api, evaluator = self.api, self._evaluator
+        if api.unit_style() != self._style:
+            raise InputError("units: the script changed them after the bias had begun")
+        self._fix = self.find_fix()
+        self._leave_dynamics()
+        fields = {
+            "plan": address(evaluator.plan),
+            "kernel": evaluator.kernel_address if self.processes.ranks_per_walker == 1 else 0,
+            "python": ctypes.cast(self._python, ctypes.c_void_p).value,
+            "wanted_ids": address(self._ids),
+            "places": address(self._places),
+            "sieve": address(self._sieve),
+            "lammps": api.handle,
+            "fix_name": ctypes.addressof(self._name),
+            "is_running": api.function_address("is_running"),
+            "set_energy": api.function_address("fix_external_set_energy_global"),
+            "set_virial": api.function_address("fix_external_set_virial_global"),
+            "set_vector": api.function_address("fix_external_set_vector"),
+            "has_wide_ids": api.setting("tagint") == 8,
+        }
+        for name in ("boxlo", "boxhi", "xy", "xz", "yz", "periodicity"):
+            fields[name] = api.global_address(name)
+        for name, value in fields.items():
+            self._context[name] = value
+        self._timestep = ctypes.c_double.from_address(api.global_address("dt"))
+        set_length = api.bind("fix_external_set_vector_length", None, c_char_p, c_int)
+        set_length(self._name, len(evaluator.values) + 1)
+        self.register(compiled_callback().address, address(self._contexts))
+
+    def _catch_up(self) -> None:
+        """Tell the clock of the steps that the compiled code took alone."""
+        if self._context["last_step"] != _NO_STEP and self.recorder.clock is not None:
+            self.recorder.clock.step = int(self._context["last_step"])
+
+    def _leave_dynamics(self) -> None:
+        if self._context["last_step"] != _NO_STEP:
+            self._catch_up()
+            self._last_values = self._values.copy()
+            self._context["last_step"] = _NO_STEP
+
+    def _on_event(self, _: int) -> None:
+        try:
+            self._handle(int(self._context["step"]))
+        except BaseException as error:
+            self._context["is_disabled"] = self._context["is_handled"] = 1
+            self.stop_with(error)
+        self._context["is_handled"] = 1
+
+    def _handle(self, step: int) -> None:
+        context, recorder, evaluator = self._context, self.recorder, self._evaluator
+        self._catch_up()
+        is_minimising = self.api.is_running() == MINIMISING
+        if is_minimising:
+            self._leave_dynamics()
+        steps_into_run = self.api.thermo(b"elapsed")
+        self._collect_positions(check_all=steps_into_run == 0)
+        self._evaluate(step)
+        if recorder.awaits_restore:
+            read = self.restart_step
+            recorder.restore(step if read is None else read, self._values, read is not None)
+            self._refresh(step)
+        if is_minimising:
+            return
+        timestep = self._timestep.value * self._style.time_scale
+        state = (self._values, [evaluator.bias], [evaluator.energy])
+        if steps_into_run == 0:
+            recorder.begin(step, timestep, *state)
+        elif step != context["last_step"]:  # Monte Carlo fixes ask several times a step
+            if step != context["last_step"] + 1:
+                self._rejoin(step, timestep, steps_into_run)
+            if recorder.advance(step, timestep, *state):
+                # LAMMPS gets the bias that the next run, or a resumed one, would start with.
+                self._refresh(step)
+            if recorder.must_stop:
+                self.api.force_timeout()
+        context["last_step"], context["next_event"] = step, recorder.next_event
+
+    def _rejoin(self, step: int, timestep: float, steps_into_run: float) -> None:
+        """`run N pre no` has no set-up call, even after the counter has changed."""
+        if steps_into_run != 1:
+            raise RunError(
+                f"fix {self.name} was called at step {step} but not at {step - 1}; "
+                f"expected dynamics, with: {fix_line(self.name)}"
+            )
+        self.recorder.begin(step - 1, timestep, None)
+
+    def _collect_positions(self, check_all: bool) -> None:
+        found, positions = int(self._context["n_found"]), self._evaluator.positions
+        if self.processes.ranks_per_walker > 1:
+            self._exchange[:-1], self._exchange[-1] = positions.ravel(), found
+            self.processes.sum_over_walker(self._exchange)
+            positions[:], found = self._exchange[:-1].reshape(-1, 3), round(self._exchange[-1])
+        if check_all or found != len(self._ids):
+            self.check_run_style()
+            self._check_atoms()
+
+    def _check_atoms(self) -> None:
+        masks = self.api.array("mask", c_int)
+        assert masks is not None
+        in_group = (masks.astype(np.int64) & self._fix.group_bit) != 0
+        status = self.api.by_id(self._ids.tolist(), 1 + in_group, self.processes)
+        for atom, state in zip(self._ids.tolist(), status, strict=True):
+            if state != 2:
+                cvs = self.recorder.metad.all_cvs
+                users = [cv.name for cv in cvs if atom - 1 in cv.atom_indices]
+                whose = f"CV '{users[0]}': atoms" if users else "the bias"
+                if state == 0:
+                    raise InputError(absent_atom(whose, atom, self.api))
+                raise InputError(
+                    f"{whose}: atom {atom} is not in the group '{self._fix.group}' of fix "
+                    f"{self.name}, so it would feel no bias; use the group 'all'"
+                )
+
+    def _evaluate(self, step: int) -> None:
+        evaluator = self._evaluator
+        evaluator.evaluate()
+        if not math.isfinite(evaluator.energy):
+            raise evaluator.not_finite(step)
+
+    def _refresh(self, step: int) -> None:
+        self._evaluator.refresh()
+        self._evaluate(step)
+
+    def close(self, failed: bool = False) -> None:
+        """Save the run. LAMMPS itself is not touched, and may be gone."""
+        self._leave_dynamics()
+        self.recorder.close(self._last_values, failed=failed or self.error is not None)
+
+
+def absent_atom(whose: str, atom: int, api: LammpsApi) -> str:
+    return f"{whose}: atom {atom} is not in the system, which has {api.atom_count()} atoms"

@@ -1,0 +1,161 @@
+"""Running a user's LAMMPS script under the bias."""
+
+import contextlib
+import os
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from torch_ttmetad.errors import InputError, warn
+from torch_ttmetad.io.files import PathLike, sync_path
+from torch_ttmetad.lammps_interface.c_api import LammpsApi
+from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
+from torch_ttmetad.lammps_interface.fixes.bias import BiasFix, absent_atom
+from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix, configured_potential
+from torch_ttmetad.lammps_interface.script.commands import Command
+from torch_ttmetad.lammps_interface.script.interpreter import Finished, Interpreter
+from torch_ttmetad.lammps_interface.script.preflight import (
+    Preflight,
+    check_fix_arguments,
+    missing_fix,
+)
+from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
+from torch_ttmetad.lammps_interface.startup import open_lammps, walker_flags
+from torch_ttmetad.lammps_interface.thermostats import Thermostats
+from torch_ttmetad.runtime.processes import Processes, form_walkers
+from torch_ttmetad.runtime.signals import StopSignals
+
+
+def write_stop_restart(bias: BiasFix, send: Callable[[str], object]) -> None:
+    """After a signal has stopped the run."""
+    recorder, processes = bias.recorder, bias.processes
+    path = recorder.layout.walker_path("stop.restart", processes.walker, processes.walkers)
+    partial = path.with_name(f".{path.name}.partial")
+    send(f'write_restart """{partial}"""')
+    if processes.is_leader:
+        sync_path(partial)
+        os.replace(partial, path)
+    if processes.is_root and recorder.clock is not None:
+        which = f"{path.with_suffix('')}.<walker>" if processes.walkers > 1 else path
+        advice = f"to go on, let the script read {which} and resume (--resume)"
+        print(f"stopped by a signal at step {recorder.clock.step}; {advice}", file=sys.stderr)
+
+
+class ScriptRunner:
+    def __init__(
+        self,
+        script: Path,
+        config: PathLike,
+        out: PathLike,
+        options: Options,
+        flags: Sequence[str],
+        processes: Processes,
+    ) -> None:
+        self._script, self._processes = script, processes
+        self._setup = BiasSetup(config, out, options, processes)
+        assert self._setup.config is not None
+        self._config = self._setup.config
+        form_walkers(processes, self._config.walkers)
+        self._preflight = Preflight(script)
+        self._preflight.check(BiasFix.name)
+        potential = None
+        if self._config.potential is not None:
+            self._preflight.check(PotentialFix.name)
+            potential = configured_potential(self._config.potential)
+        define_walker = processes.walkers > 1 or not self._preflight.defines_variable("walker")
+        self._lmp = open_lammps(walker_flags(flags, processes, define_walker), processes)
+        self._api = LammpsApi(self._lmp)
+        self._interpreter = Interpreter(self._lmp, processes, self._around)
+        self._thermostats = Thermostats(self._config.temperature, self._interpreter.expand)
+        self._bias: BiasFix | None = None
+        self._fixes: dict[str, ExternalFix] = {}
+        if potential is not None:
+            fix = PotentialFix(self._api, processes, *potential, self._setup.device)
+            self._fixes[fix.name] = fix
+        self._restart_step: int | None = None
+        self._signals = contextlib.ExitStack()
+        self._is_biased = False
+
+    def run(self) -> int:
+        """Returns the exit status that the script asks for."""
+        # Python's own handler would wait for an unbiased run to end.
+        previous = signal.signal(signal.SIGINT, signal.SIG_DFL)
+        status = 0
+        with contextlib.ExitStack() as cleanup, self._signals:
+            cleanup.callback(signal.signal, signal.SIGINT, previous)
+            try:
+                self._interpreter.run_file(self._script)
+            except Finished as end:
+                status = end.status
+            except BaseException:
+                if self._bias is not None:
+                    self._bias.close(failed=True)
+                if (
+                    self._processes.walker_comm is None
+                ):  # with more ranks, closing waits for them all
+                    self._lmp.close()
+                raise
+            if self._bias is None:
+                raise InputError(missing_fix(self._script, BiasFix.name))
+            if self._bias.recorder.clock is None:
+                warn(f"{self._script}: no dynamics ran under fix {BiasFix.name}; nothing was saved")
+            self._bias.close()
+        self._lmp.close()
+        return status
+
+    def _around(self, name: str, command: Command, send: Callable[[], None]) -> None:
+        subject = ""
+        if name in ("fix", "unfix") and command.words[1:]:
+            subject = self._interpreter.expand(command.words[1])
+        is_ours = name == "fix" and (subject == BiasFix.name or subject in self._fixes)
+        if is_ours:
+            check_fix_arguments(
+                [self._interpreter.expand(w) for w in command.words], command.origin
+            )
+        if name in ("run", "minimize") and self._bias is None:
+            self._check_atoms_early()
+        if name == "run" and self._is_biased and self._processes.is_root:
+            self._thermostats.warn_once()
+        try:
+            send()
+        finally:
+            for fix in self._fixes.values():
+                fix.raise_if_failed()
+        if is_ours:
+            self._connect(subject, command)
+        elif name == "fix":
+            self._thermostats.note(subject, command, self._api.atom_count())
+        elif name in ("unfix", "clear"):
+            self._thermostats.forget(subject or None)
+            if subject in ("", BiasFix.name):
+                self._is_biased = False
+                self._signals.close()
+        elif name == "read_restart":
+            self._restart_step = int(self._lmp.extract_global("ntimestep"))
+        if self._bias is not None and self._bias.recorder.must_stop:
+            write_stop_restart(self._bias, self._interpreter.send)
+            raise Finished
+
+    def _connect(self, name: str, command: Command) -> None:
+        if name == BiasFix.name:
+            if self._bias is None:
+                self._fixes[name] = self._bias = self._setup.make_fix(self._api)
+            self._bias.restart_step = self._restart_step
+            self._is_biased = True
+            self._signals.enter_context(StopSignals(self._bias.recorder))
+        try:
+            self._fixes[name].connect()
+        except InputError as error:
+            raise InputError(f"{command.origin}: {error}") from None
+
+    def _check_atoms_early(self) -> None:
+        """So that a wrong atom does not wait for the end of an unbiased equilibration."""
+        if self._api.atom_count() and self._preflight.atoms_come_before_dynamics():
+            users = self._config.atoms()
+            for atom, found in zip(
+                users, self._api.by_id(list(users), 1, self._processes), strict=True
+            ):
+                if not found:
+                    whose = f"{self._config.path}: CV '{users[atom]}': atoms"
+                    raise InputError(absent_atom(whose, atom, self._api))

@@ -1,0 +1,109 @@
+"""What each release stored still opens. The samples are frozen: add new ones, never edit them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, table
+from systems import FIX, START, resumed, run, run_mpi
+
+from torch_ttmetad import InputError, load, reweight
+from torch_ttmetad.cli.main import main
+
+SAMPLES = sorted((ROOT / "tests/samples").iterdir())
+pytestmark = pytest.mark.filterwarnings("ignore::torch_ttmetad.MetadynamicsWarning")
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
+def expected(request):
+    shutil.copytree(request.param, ".", dirs_exist_ok=True)
+    values = json.loads(Path("expected.json").read_text())
+    return {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
+
+
+def test_the_run_folder_gives_its_bias_and_its_frames(expected):
+    metad = load("run")
+    torch.testing.assert_close(metad.bias(expected["points"]), expected["bias"])
+    assert (metad.n_hills, len(metad.compressions), metad.logged.names) == (12, 1, ["size"])
+    ensemble = reweight("run", discard=0)
+    np.testing.assert_allclose(ensemble.values[:, 2], 10 * table("run/COLVAR")["d"])
+
+
+def test_the_run_folder_resumes(expected):
+    hills = table("run/HILLS")
+    run(resumed("at-90.restart", "run 30\n"), Path("config.toml").read_text(), "--resume")
+    for name, column in table("run/HILLS").items():
+        np.testing.assert_allclose(column, hills[name], atol=1e-4)
+
+
+def test_the_state_dict_loads(expected):
+    metad = load("run")
+    metad.deposit(expected["points"])
+    metad.load_state_dict(torch.load("state.pt", weights_only=True))
+    torch.testing.assert_close(metad.bias(expected["points"]), expected["bias"])
+
+
+def test_the_exported_file_evaluates_and_drives_lammps(expected):
+    found = torch.jit.load("bias.pt")(expected["points"])
+    torch.testing.assert_close(found, expected["bias"] + expected["walls"])
+    config = Path("config.toml").read_text().partition("[[wall]]")[0]
+    run(f"{START}{FIX}run 10\n", config, "--bias", "bias.pt", out="driven")
+    assert table("driven/COLVAR")["ttmetad.bias"].min() > 0
+
+
+def recorded(name):
+    return json.loads(Path(f"{name}.json").read_text())
+
+
+def doubles(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def test_whole_modules_evaluate_and_learn_as_they_did(expected):
+    known = recorded("modules")
+    positions, box = doubles(known["positions"]), doubles(known["box"])
+    for name, metad in torch.load("modules.pt", weights_only=False).items():
+        assert metad.n_hills == known[name]["n_hills"]
+        for module in (metad, torch.jit.script(metad)):
+            torch.testing.assert_close(module(positions, box), doubles(known[name]["energy"]))
+        gradient = torch.func.grad(lambda x, metad=metad: metad(x, box).sum())(positions)
+        torch.testing.assert_close(-gradient, doubles(known[name]["forces"]))
+        metad.load_state_dict(metad.state_dict())
+        metad.deposit(metad.cvs(positions, box))
+        after = doubles(known[name]["energy_after_deposit"])
+        torch.testing.assert_close(metad(positions, box), after)
+
+
+def test_the_folder_from_compress_gives_its_bias_and_its_pmf(expected, capsys):
+    known = recorded("compressed")
+    bias = load("compressed").bias(doubles(known["points"]))
+    torch.testing.assert_close(bias, doubles(known["bias"]))
+    assert main(["pmf", "compressed", "--cv", "phi", "--bins", "12"]) == 0
+    table = np.loadtxt(capsys.readouterr().out.splitlines())
+    np.testing.assert_allclose(table[:, 1], known["pmf"], atol=2e-4)
+
+
+def test_the_folder_of_two_walkers_gives_its_weights_and_resumes(expected):
+    known, hills = recorded("walkers"), table("walkers/HILLS")
+    torch.testing.assert_close(
+        load("walkers").bias(doubles(known["points"])), doubles(known["bias"])
+    )
+    np.testing.assert_allclose(reweight("walkers", discard=0).weights, known["weights"], rtol=1e-4)
+    script = resumed("at-50.${walker}.restart", "run 30\n")
+    run_mpi(2, script, Path("walkers.toml").read_text(), "--resume", out="walkers")
+    for name, column in table("walkers/HILLS").items():
+        np.testing.assert_allclose(column, hills[name], atol=1e-4)
+
+
+def test_a_newer_format_and_pickled_code_are_refused(expected):
+    latest = max(Path("run/state").glob("bias-*"))
+    np.savez(latest, **dict(np.load(latest)) | {"version": np.array([print], dtype=object)})
+    with pytest.raises(InputError, match="allow_pickle"):
+        load("run")
+    settings = json.loads(Path("run/run.json").read_text())
+    Path("run/run.json").write_text(json.dumps(settings | {"format": 99}))
+    with pytest.raises(InputError, match=r"version 99.*upgrade"):
+        load("run")

@@ -1,0 +1,24 @@
+# The public surface: lazy_loader and type checkers both read this list.
+from .analysis.ensemble import reweight as reweight
+from .bias.parallel import ParallelBias as ParallelBias
+from .bias.walls import Wall as Wall
+from .cvs.base import Variable as Variable
+from .cvs.custom import TorchCV as TorchCV
+from .cvs.groups import RMSD as RMSD
+from .cvs.groups import Coordination as Coordination
+from .cvs.groups import Gyration as Gyration
+from .cvs.sites import Angle as Angle
+from .cvs.sites import Centre as Centre
+from .cvs.sites import Dihedral as Dihedral
+from .cvs.sites import Distance as Distance
+from .cvs.sites import Position as Position
+from .errors import InputError as InputError
+from .errors import MetadynamicsWarning as MetadynamicsWarning
+from .errors import RunError as RunError
+from .exporting.write import export as export
+from .metadynamics import TTMetadynamics as TTMetadynamics
+from .runtime.langevin import run_langevin as run_langevin
+from .store.run_folder import load as load
+from .tt.settings import Sketch as Sketch
+
+__version__: str

@@ -1,0 +1,129 @@
+"""One self-contained page that answers: can I trust this run?"""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ... import __version__
+from ..diagnostics import CVSummary, Diagnosis
+from ..ensemble import Ensemble
+from . import figures
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 1100px; margin: 2em auto; padding: 0 1em }
+h1 { font-size: 1.6em; overflow-wrap: anywhere } h2 { font-size: 1.2em; margin: 1.8em 0 0.2em }
+img { width: 100% } p.note { color: #555; margin-top: 0 } div.table { overflow-x: auto }
+table { border-collapse: collapse } th { text-align: left; font-weight: 600 }
+td, th { padding: 0.2em 1.4em 0.2em 0; border-bottom: 1px solid #ddd }
+.verdict { padding: 0.4em 1em; border-left: 5px solid #2e7d32; background: #edf7ee }
+.verdict.bad { border-color: #c25400; background: #fff4e8 }
+"""
+
+
+def _section(title: str, note: str, body: str | Figure | None) -> str:
+    if body is None:
+        return ""
+    if isinstance(body, Figure):
+        png = io.BytesIO()
+        body.savefig(png, format="png", dpi=110, metadata={"Software": None})
+        data = base64.b64encode(png.getvalue()).decode()
+        body = f'<img alt="{title}" src="data:image/png;base64,{data}">'
+    return f'<h2>{title}</h2>\n<p class="note">{note}</p>\n{body}\n'
+
+
+def _table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
+    lines = ["".join(f"<th>{title}</th>" for title in header)] if header else []
+    lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
+    return (
+        f'<div class="table"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+    )
+
+
+def _verdict(warnings: list[str]) -> str:
+    if not warnings:
+        return (
+            '<div class="verdict"><p><b>No check failed.</b> None of them can see a state that '
+            "the run never reached.</p></div>"
+        )
+    items = "".join(f"<li>{escape(text[0].upper() + text[1:])}.</li>" for text in warnings)
+    heading = f"{len(warnings)} warning{'s' * (len(warnings) > 1)}"
+    return f'<div class="verdict bad"><p><b>{heading}</b></p><ul>{items}</ul></div>'
+
+
+def _facts(ensemble: Ensemble, diagnosis: Diagnosis) -> list[tuple[str, str]]:
+    settings, metad = ensemble._folder.settings, ensemble._folder.empty_metad
+    unit = "" if settings.time_unit == "time" else settings.time_unit
+    kinds = [f"joint hills (bias factor {metad.bias_factor:g})"] if metad.height else []
+    if metad.parallel_bias:
+        kinds.append(f"parallel bias (bias factor {metad.parallel_bias.bias_factor:g})")
+    records = diagnosis.compressions
+    worst = max((record.rms_error for record in records), default=0.0) / metad.kT
+    return [
+        (
+            "Walkers",
+            f"{settings.walkers * settings.batch}, to time {ensemble.time.max():,.6g} {unit}",
+        ),
+        ("Bias", "frozen" if settings.frozen else " and ".join(kinds)),
+        ("Hills", f"{len(ensemble._hills):,}"),
+        ("Compressions", f"{len(records):,}; the worst changed the bias by {worst:.2g} kT rms"),
+        ("Frames", f"{len(ensemble.time):,}, after discarding the first {ensemble._discard:.0%}"),
+        (
+            "Effective sample size",
+            f"{ensemble.effective_sample_size:,.0f} ({ensemble._method} weights)",
+        ),
+    ]
+
+
+def _cv_row(cv: CVSummary, has_walkers: bool) -> list[object]:
+    name = cv.axis.name + " (logged)" * (not cv.is_biased)
+    if cv.pmf is None:
+        return [name, "outside its bounds"]
+    error = np.median(cv.pmf.error[cv.pmf.free_energy < 8])
+    basins = ", ".join(f"{cv.pmf.centres[0][basin.bin]:.2f}" for basin in cv.basins)
+    crossings = cv.crossings if len(cv.basins) > 1 else "one basin"
+    row: list[object] = [name, basins, crossings, f"{error:.2f}", f"{cv.halves:.2f}"]
+    return row + [f"{cv.walkers:.2f}"] * has_walkers
+
+
+def render_report(ensemble: Ensemble, diagnosis: Diagnosis) -> str:
+    title = escape(f"{ensemble._folder.path.resolve().name}: can I trust this run?")
+    has_walkers = bool(ensemble.walker.any())
+    header = ["CV", "Basins at", "Barrier crossings", "Median error (kT)", "Halves differ (kT)"]
+    sampling = _table(
+        (_cv_row(cv, has_walkers) for cv in diagnosis.cvs),
+        header + ["Walkers differ (kT)"] * has_walkers,
+    )
+    sections = [
+        _verdict(diagnosis.warnings),
+        _section("The run", "", _table(_facts(ensemble, diagnosis))),
+        _section(
+            "Free energies",
+            "The band is two standard errors wide on each side. In a converged run the curves "
+            "from the earlier frames lie within it.",
+            figures.free_energies(ensemble, diagnosis),
+        ),
+        _section("Sampling", "A basin lies behind a barrier of 3 kT or more.", sampling),
+        _section("Maps", "Grey bins were not visited.", figures.maps(ensemble, diagnosis)),
+        _section(
+            "Traces",
+            "Walkers differ in colour. The grey stretch is discarded.",
+            figures.traces(ensemble),
+        ),
+        _section(
+            "Hills and compression",
+            "Well-tempered hills shrink as the bias fills. A compression's error is the change "
+            "of the bias at visited points.",
+            figures.growth(ensemble, diagnosis),
+        ),
+    ]
+    return (
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>\n{''.join(sections)}"
+        f'<p class="note">torch-ttmetad {__version__}</p>\n</html>\n'
+    )

@@ -1,0 +1,105 @@
+"""A starting config for a peptide, from the names of its atoms."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..io.files import PathLike
+from ..io.topology import atom_ids, open_universe
+from ..limits import MAX_CVS
+
+_LONGEST_PEPTIDE_BOND = 2.0  # angstrom
+# The side chain's atoms outward from CB, each under its possible names.
+_CHAIN = (
+    ("CG", "CG1", "OG", "OG1", "SG"),
+    ("CD", "CD1", "OD1", "ND1", "SD"),
+    ("CE", "NE", "OE1"),
+    ("NZ", "CZ"),
+)
+_LONG_SIDE_CHAINS = ("ARG", "LYS", "LYN", "GLU", "GLH", "GLN", "MET")
+_RING_BACKBONES = ("PRO", "HYP")
+
+_TEMPLATE = """\
+# Written by `ttmetad init`. Atoms are LAMMPS atom IDs; check that they match your data file.
+temperature = 300  # K; that of the script's thermostat
+
+{cvs}
+[metadynamics]
+height = "1 kJ/mol"  # a bare number is in the script's units
+bias_factor = 8  # about the highest barrier, in kT, divided by 2
+pace = 500  # steps between hills
+{fast_start}"""
+_FAST_START = """
+# The fast start: a bias along each CV learns beside the joint one.
+[parallel_bias]
+"""
+
+
+def _named(residue: Any, *names: str) -> Any:
+    atoms = {atom.name.upper(): atom for atom in residue.atoms}
+    return next((atoms[name] for name in names if name in atoms), None)
+
+
+def _are_linked(carbon: Any, nitrogen: Any) -> bool:
+    from MDAnalysis.lib.distances import calc_bonds
+
+    if carbon is None or nitrogen is None:
+        return False
+    universe = carbon.universe
+    if hasattr(universe, "trajectory"):
+        pair = (carbon.position, nitrogen.position)
+        length = min(calc_bonds(*pair), calc_bonds(*pair, box=universe.dimensions))
+        return bool(length < _LONGEST_PEPTIDE_BOND)
+    if hasattr(universe, "bonds"):
+        return nitrogen in carbon.bonded_atoms
+    return bool(carbon.segment == nitrogen.segment)
+
+
+def _dihedrals(universe: Any, side_chains: bool) -> Iterator[tuple[str, Any, list[Any]]]:
+    residues, numbers = universe.residues, itertools.count(1)
+    for k, residue in enumerate(residues):
+        n, ca, c = (_named(residue, name) for name in ("N", "CA", "C"))
+        if n is None or ca is None or c is None:
+            continue
+        number = next(numbers)
+        before = _named(residues[k - 1], "C", "CY") if k else None
+        after = _named(residues[k + 1], "N", "NT") if k + 1 < len(residues) else None
+        # CHARMM keeps the caps in the end residues, as CY and NT.
+        before = before if _are_linked(before, n) else _named(residue, "CY")
+        after = after if _are_linked(c, after) else _named(residue, "NT")
+        if before is not None and residue.resname not in _RING_BACKBONES:
+            yield f"phi{number}", residue, [before, n, ca, c]
+        if after is not None:
+            yield f"psi{number}", residue, [n, ca, c, after]
+        if side_chains and residue.resname not in _RING_BACKBONES:
+            reach = 4 if residue.resname in _LONG_SIDE_CHAINS else 2
+            chain = [n, ca, _named(residue, "CB"), *(_named(residue, *x) for x in _CHAIN[:reach])]
+            chain = list(itertools.takewhile(lambda atom: atom is not None, chain))
+            for first in range(len(chain) - 3):
+                yield f"chi{first + 1}_{number}", residue, chain[first : first + 4]
+
+
+def peptide_config(topology: PathLike, side_chains: bool) -> str:
+    universe = open_universe(topology)
+    has_names = all(hasattr(universe.atoms, what) for what in ("names", "resnames"))
+    found = list(_dihedrals(universe, side_chains)) if has_names else []
+    if not found:
+        raise InputError(
+            f"{topology}: expected a peptide with atoms named N, CA and C, as in a PDB file, "
+            "found no backbone dihedral"
+        )
+    if len(found) > MAX_CVS:
+        warn(f"found {len(found)} dihedrals, but at most {MAX_CVS} can be biased; delete some")
+    # The widths of arXiv:2603.13549, which grow with the number of CVs.
+    sigma = round(float(np.interp(len(found), [2, 6, 8, 10], [0.25, 0.3, 0.35, 0.4])), 2)
+    ids = atom_ids(universe.atoms)
+    tables = [
+        f'[[cv]]\nname = "{name}"  # {residue.resname} {residue.resid}\nkind = "dihedral"\n'
+        f"atoms = {[int(ids[atom.index]) for atom in atoms]}"
+        f"  # {' '.join(atom.name for atom in atoms)}\nsigma = {sigma}  # radians\n"
+        for name, residue, atoms in found
+    ]
+    return _TEMPLATE.format(cvs="\n".join(tables), fast_start=_FAST_START * (len(found) > 2))

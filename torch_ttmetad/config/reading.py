@@ -1,0 +1,157 @@
+"""The TOML config of a run."""
+
+import math
+import tomllib
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from ..bias.parallel import ParallelBias
+from ..bias.walls import Wall
+from ..cvs.base import CollectiveVariable
+from ..cvs.collection import CVSet, describe, rebuild
+from ..errors import InputError, error_context, positive_number, whole_number
+from ..io.files import PathLike, read_text
+from ..io.topology import open_universe
+from ..limits import MAX_CVS, MAX_WALKERS
+from ..metadynamics import TTMetadynamics
+from ..store.settings import differences
+from ..tt.settings import Sketch
+from ..units import BOLTZMANN, Units
+from .cv_tables import CVTable, Masses, unit_masses
+from .tables import REQUIRED, Table
+
+TABLE_KEYS = {
+    "metadynamics": ("height", "bias_factor", "pace", "smoothing", "basis_size", "freeze_at"),
+    "sketch": ("method", "max_rank", "rank", "tolerance", "every", "seed"),
+    "parallel_bias": ("height", "bias_factor", "sigma"),
+    "walkers": ("count",),
+    "output": ("stride",),
+    "potential": ("file", "factory", "energy_unit", "length_unit"),
+}
+WALL_KEYS = ("cv", "kappa", "lower", "upper")
+TOP_KEYS = ("temperature", "topology", "cv", "wall", *TABLE_KEYS)
+
+
+class Config:
+    """Read and checked at once; `build` makes the bias when the engine's units are known.
+
+    With `learns` false an exported file is the bias, and the keys of hills may be left out.
+    """
+
+    def __init__(self, path: PathLike, learns: bool = True) -> None:
+        self.path, self._learns = Path(path), learns
+        text = read_text(path)
+        with error_context(path):
+            try:
+                content = tomllib.loads(text.replace("\u00a0", " "))
+            except tomllib.TOMLDecodeError as error:
+                raise InputError(f"not valid TOML: {error}") from None
+            self._read(Table(content, "", self.path.parent).allow(TOP_KEYS))
+        # A dry run in one system of units finds nearly every mistake before an engine starts.
+        with warnings.catch_warnings(action="ignore"):
+            self.build(Units("kcal/mol", "angstrom"), BOLTZMANN / 4.184, unit_masses)
+
+    def with_code(self, metad: TTMetadynamics, stored: dict[str, Any]) -> TTMetadynamics:
+        """Give a loaded bias back its TorchScript CVs. `stored` is the run's description."""
+        scripted = {cv.names[0]: cv for cv in self.cvs if cv.kind == "torchscript"}
+        for part in ("cvs", "logged"):
+            members: list[CollectiveVariable] = []
+            for description in stored[part]:
+                table = scripted.get(description["name"])
+                if table is None:
+                    members += rebuild([description])
+                    continue
+                members.append(table.build(metad.units, unit_masses))
+                for difference in differences(description, describe(members[-1:])[0]):
+                    raise InputError(f"{self.path}: not the run's config: {difference}")
+            setattr(metad, part, CVSet(members))
+        return metad
+
+    def _read(self, top: Table) -> None:
+        self._top = top
+        self._tables = {name: top.table(name, keys) for name, keys in TABLE_KEYS.items()}
+        self._walls = [table.allow(WALL_KEYS) for table in top.tables("wall")]
+        self.potential = self._tables["potential"] if "potential" in top else None
+        temperature = top.amount("temperature", "temperature", Units())
+        self.temperature = positive_number(temperature, "temperature")
+
+        @cache
+        def universe() -> Any:
+            if "topology" not in top:
+                raise InputError("a selection needs the key 'topology' at the top of the config")
+            return open_universe(top.path("topology"))
+
+        tables = top.tables("cv")
+        whole_number(len(tables), "the number of [[cv]] tables", 1, 4 * MAX_CVS)
+        self.cvs = [CVTable(table, universe) for table in tables]
+        main = self._tables["metadynamics"]
+        self.pace = whole_number(main.get("pace", 500), main.where("pace"))
+        self.freeze_at = self._count("metadynamics", "freeze_at", 0)
+        self.stride = self._count("output", "stride", 1)
+        self.walkers = self._count("walkers", "count", 1, MAX_WALKERS) or 1
+
+    def _needed(self, stand_in: Any) -> Any:
+        return REQUIRED if self._learns else stand_in
+
+    def _count(self, name: str, key: str, *limits: int) -> int | None:
+        table = self._tables[name]
+        return whole_number(table.get(key), table.where(key), *limits) if key in table else None
+
+    def atoms(self) -> dict[int, str]:
+        """Every atom ID in use, with the name of a CV that uses it."""
+        return {atom: cv.names[0] for cv in self.cvs[::-1] for group in cv.groups for atom in group}
+
+    def build(self, units: Units, boltzmann: float, masses: Masses) -> TTMetadynamics:
+        with error_context(self.path):
+            main = self._tables["metadynamics"]
+            biased = [cv for cv in self.cvs if cv.is_biased]
+            modules = [cv.build(units, masses) for cv in biased]
+            logged = [cv.build(units, masses) for cv in self.cvs if not cv.is_biased]
+            axes = [axis for module in modules for axis in module.axes]
+            quantities = {axis.name: axis.quantity for cv in modules + logged for axis in cv.axes}
+            sigma, smoothing, sizes = [], [], []
+            for cv, module in zip(biased, modules, strict=True):
+                table = cv.table
+                stand_in = self._needed([min(axis.span, 1e9) / 20 for axis in module.axes])
+                sigma += cv.per_output(table.amount("sigma", cv.quantity, units, stand_in), "sigma")
+                source = table if "smoothing" in table else main
+                widths = source.amount("smoothing", cv.quantity, units, 0.0)
+                smoothing += cv.per_output(widths, "smoothing")
+                size = table.get("basis_size", main.get("basis_size", None))
+                sizes += cv.per_output(size, "basis_size")
+            with error_context("[sketch]"):
+                sketch = Sketch(**self._tables["sketch"].content)
+            return TTMetadynamics(
+                modules,
+                sigma,
+                main.amount("height", "energy", units, self._needed(1.0)),
+                main.amount("bias_factor", "number", units, self._needed(math.inf)),
+                boltzmann * self.temperature,
+                smoothing=smoothing,
+                basis_size=sizes,
+                sketch=sketch,
+                parallel_bias=self._parallel_bias({axis.quantity for axis in axes}, units),
+                walls=[self._wall(table, quantities, units) for table in self._walls],
+                logged=logged,
+                energy_unit=units.energy,
+                length_unit=units.length,
+            )
+
+    def _parallel_bias(self, quantities: set[str], units: Units) -> ParallelBias | None:
+        if "parallel_bias" not in self._top:
+            return None
+        table = self._tables["parallel_bias"]
+        quantity = min(quantities) if len(quantities) == 1 else "number"
+        return ParallelBias(
+            height=table.amount("height", "energy", units, None),
+            bias_factor=table.amount("bias_factor", "number", units, None),
+            sigma=table.amount("sigma", quantity, units, None),
+        )
+
+    def _wall(self, table: Table, quantities: dict[str, str], units: Units) -> Wall:
+        name = table.text("cv")
+        quantity = quantities.get(name, "number")
+        sides = [table.amount(side, quantity, units, None) for side in ("lower", "upper")]
+        return Wall(name, table.amount("kappa", "energy", units), *sides)

@@ -1,0 +1,98 @@
+"""Typed reading of a TOML table, with messages that name the file and the key."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, error_context, real_number, suggest
+from ..units import SIZES, Units, unit_name
+
+REQUIRED: Any = object()
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(.*)", re.IGNORECASE)
+
+
+class Table:
+    def __init__(self, content: Any, label: str, folder: Path) -> None:
+        if not isinstance(content, dict):
+            raise InputError(f"{label}: expected a table, found {content!r:.60}")
+        self.content, self.label, self.folder = content, label, folder
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.content
+
+    def where(self, key: str) -> str:
+        return f"{self.label}: {key}" if self.label else key
+
+    def allow(self, keys: Sequence[str]) -> "Table":
+        for key in self.content:
+            if key not in keys:
+                raise InputError(self.where(f"unknown key '{key}'; {suggest(key, keys)}"))
+        return self
+
+    def get(self, key: str, default: Any = REQUIRED) -> Any:
+        if key not in self.content and default is REQUIRED:
+            raise InputError(self.where(f"the key '{key}' is missing"))
+        return self.content.get(key, default)
+
+    def table(self, key: str, keys: Sequence[str]) -> "Table":
+        return Table(self.get(key, {}), f"[{key}]", self.folder).allow(keys)
+
+    def tables(self, key: str) -> list["Table"]:
+        found = self.get(key, [])
+        if not isinstance(found, list):
+            raise InputError(f"{key}: expected [[{key}]] tables, with double brackets")
+        return [Table(item, f"[[{key}]] {k + 1}", self.folder) for k, item in enumerate(found)]
+
+    def flag(self, key: str, default: bool) -> bool:
+        value = self.get(key, default)
+        if not isinstance(value, bool):
+            raise InputError(f"{self.where(key)}: expected true or false, found {value!r}")
+        return value
+
+    def text(self, key: str) -> str:
+        value = self.get(key)
+        if not isinstance(value, str):
+            raise InputError(f"{self.where(key)}: expected text in quotes, found {value!r}")
+        return value.strip()
+
+    def path(self, key: str) -> Path:
+        """Relative to the config file."""
+        return self.folder / Path(self.text(key)).expanduser()
+
+    def amount(self, key: str, quantity: str, units: Units, default: Any = REQUIRED) -> Any:
+        """A number in `units`, or a list of them, from numbers or text such as "15 deg"."""
+        if key not in self.content and default is not REQUIRED:
+            return default
+        value = self.get(key)
+        with error_context(self.where(key)):
+            return _amount(value, quantity, units)
+
+
+def _amount(value: Any, quantity: str, units: Units) -> Any:
+    if isinstance(value, list):
+        return [_amount(item, quantity, units) for item in value]
+    if not isinstance(value, str):
+        return real_number(value, "the value")
+    text = value.strip().replace("\u2212", "-")
+    if text.lower() in ("inf", "infinity"):
+        return math.inf
+    if text.lower() in ("pi", "-pi"):
+        return -math.pi if text.startswith("-") else math.pi
+    parts = _QUANTITY.fullmatch(text)
+    if parts is None or parts[1] is None or parts[2][:1] in tuple(",.0123456789"):
+        raise InputError(
+            f"expected a number with a decimal point, and perhaps a unit, found {value!r}"
+        )
+    number, unit = float(parts[1]), parts[2]
+    if not unit or (quantity == "temperature" and unit.lower() in ("k", "kelvin")):
+        return number
+    if quantity not in SIZES:
+        raise InputError(
+            f"expected a number{' in K' * (quantity == 'temperature')}, found {value!r}"
+        )
+    size = SIZES[quantity][unit_name(unit, quantity)]
+    if not units.is_physical(quantity):
+        raise InputError(f"expected a bare number, as the units are reduced, found {value!r}")
+    return number * size / units.to_plumed(quantity)

@@ -1,1 +1,0 @@
-"""What all engines share, and the adapters other than that of LAMMPS."""

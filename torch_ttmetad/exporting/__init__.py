@@ -1,0 +1,1 @@
+"""Writing a bias as a file that needs only torch, and reading one."""

@@ -1,0 +1,140 @@
+"""A frozen bias as a file that needs nothing but torch: TorchScript, or torch.export's .pt2."""
+
+import copy
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import __version__
+from ..cvs.collection import checked_like
+from ..errors import InputError, suggest
+from ..io.files import PathLike, replacing
+from ..metadynamics import TTMetadynamics
+from ..units import PLUMED_UNITS, Units
+from . import wrappers
+
+EXPORT_VERSION = 1
+METADATA_FILE = "ttmetad.json"
+INPUTS = ("cvs", "positions")
+# Each preset's input, and the module that gives it the shapes of its loader.
+PRESETS: dict[str, tuple[str, Any]] = {
+    "plumed": ("cvs", wrappers.ForPlumed),
+    "openmm": ("positions", wrappers.WithoutBox),
+    "openmm-periodic": ("positions", wrappers.WithBox),
+}
+
+
+def export(
+    metad: TTMetadynamics, path: PathLike, *, input: str | None = None, preset: str | None = None
+) -> None:
+    """Write the bias as it is now, with pending hills, smoothing and walls.
+
+    input: "cvs" (the default) maps (..., D) to (...); "positions" maps (..., n_atoms, 3) and an
+        optional box to (...). Both are in the units of `metad`.
+    preset: "plumed", "openmm" or "openmm-periodic": that loader's shapes, in kJ/mol and nm.
+    A path that ends in .pt2 is written by torch.export, in float64 with one batch dimension.
+    """
+    path = Path(path)
+    if preset is not None and preset not in PRESETS:
+        raise InputError(f"preset: found '{preset}'; {suggest(preset, PRESETS)}")
+    needed = PRESETS[preset][0] if preset else input or "cvs"
+    if input not in (None, needed) or needed not in INPUTS:
+        raise InputError(
+            f"input: expected {needed if preset else ' or '.join(INPUTS)}, found {input!r}"
+        )
+    if preset and path.suffix == ".pt2":
+        raise InputError(f"{path}: the loader of preset '{preset}' takes TorchScript; expected .pt")
+
+    units = PLUMED_UNITS if preset else metad.units
+    energy = metad.units.factor("energy", units)
+    snapshot = copy.deepcopy(metad).cpu().double().requires_grad_(False)
+    axes = metad.all_axes[: max(metad.bias.dimension, metad.walls.width)]
+    scales = [units.factor(axis.quantity, metad.units) for axis in axes]
+    module: nn.Module
+    if needed == "cvs":
+        module = wrappers.FromCVs(snapshot.bias, snapshot.walls, scales, energy)
+    else:
+        _check_cvs(snapshot, path)
+        module = wrappers.FromPositions(snapshot, units.factor("length", metad.units), energy)
+    if preset:
+        module = PRESETS[preset][1](module)
+    metadata = {
+        "format": EXPORT_VERSION,
+        "version": __version__,
+        "input": needed,
+        "preset": preset,
+        "energy_unit": units.energy,
+        "length_unit": units.length,
+        "cvs": [
+            {
+                "name": axis.name,
+                "bounds": [axis.lower / s, axis.upper / s] if math.isfinite(axis.span) else None,
+                "periodic": axis.periodic,
+                "quantity": axis.quantity,
+                "unit": units.name(axis.quantity),
+            }
+            for axis, s in zip(axes, scales, strict=True)
+        ],
+        "atoms": _atoms(metad) if needed == "positions" else None,
+        "walls": [wall.cv for wall in metad.walls.settings],
+    }
+    extra_files = {METADATA_FILE: json.dumps(metadata)}
+    with replacing(path) as stream, warnings.catch_warnings(action="ignore"):
+        if path.suffix == ".pt2":
+            _save_program(module.eval(), metadata, stream, extra_files)
+        else:
+            torch.jit.save(torch.jit.script(module.eval()), stream, _extra_files=extra_files)
+
+
+def exported_units(metadata: dict[str, Any]) -> Units:
+    return Units(metadata["energy_unit"], metadata["length_unit"])
+
+
+def _atoms(metad: TTMetadynamics) -> list[int] | None:
+    cvs = metad.all_cvs
+    if any(cv.uses_all_atoms for cv in cvs):
+        return None
+    return sorted({int(atom) for cv in cvs for atom in cv.atom_indices})
+
+
+def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
+    if metad.walls.width <= metad.bias.dimension:
+        metad.logged = type(metad.logged)([])
+    for cv in checked_like(metad.all_cvs, None):
+        try:
+            if path.suffix != ".pt2":
+                with warnings.catch_warnings(action="ignore"):
+                    torch.jit.script(cv)
+        except Exception as error:  # the compiler raises all kinds
+            raise InputError(
+                f"CV '{cv.name}': expected a function that torch.jit.script accepts, or a .pt2 "
+                f"file; got: {_gist(error)}"
+            ) from None
+
+
+def _gist(error: Exception) -> str:
+    return " ".join(str(error).split())[:200]
+
+
+def _save_program(
+    module: nn.Module, metadata: dict[str, Any], stream: IO[bytes], extra_files: dict[str, str]
+) -> None:
+    free = torch.export.Dim.DYNAMIC
+    options: dict[str, Any] = {"dtype": torch.float64}
+    example: tuple[Tensor, ...] = (torch.rand(5, len(metadata["cvs"]), **options),)
+    shapes: tuple[Any, ...] = ({0: free},)
+    if metadata["input"] == "positions":
+        if metadata["atoms"] is None:
+            raise InputError("a .pt2 file of positions needs every TorchCV to name its atoms")
+        example = (torch.rand(5, metadata["atoms"][-1] + 7, 3, **options), torch.eye(3, **options))
+        shapes = ({0: free, 1: free}, None)
+    try:
+        program = torch.export.export(module, example, dynamic_shapes=shapes)
+    except Exception as error:  # the tracer raises all kinds
+        raise InputError(f"expected CVs that torch.export can trace; got: {_gist(error)}") from None
+    torch.export.save(program, stream, extra_files=extra_files)

@@ -1,0 +1,1 @@
+"""The compiled forms of the CVs in cvs/."""

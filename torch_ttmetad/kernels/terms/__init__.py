@@ -1,0 +1,1 @@
+"""The compiled forms of the terms in bias/."""

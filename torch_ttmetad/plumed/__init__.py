@@ -1,0 +1,1 @@
+"""Reading PLUMED's files, and `ttmetad compress`."""

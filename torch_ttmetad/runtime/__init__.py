@@ -1,0 +1,1 @@
+"""What all engines share: forces, scheduling, recording, resuming and walkers."""

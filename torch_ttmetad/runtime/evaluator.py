@@ -1,0 +1,143 @@
+"""Energy, forces and virial of one configuration, by the fastest path that its CVs allow."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cvs.base import Variable
+from ..errors import InputError, RunError
+from ..kernels.compiled_bias import CompiledBias
+from ..kernels.cvs.compiled_cvs import can_compile, lay_out
+from ..kernels.entry import forces_kernel
+from ..kernels.native import address
+from ..metadynamics import TTMetadynamics
+
+VOIGT = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # xx, yy, zz, xy, xz, yz
+# A frozen bias from outside: (every CV, all positions, box or None) -> energy.
+ExternalBias = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+
+
+def virial_of(positions: Tensor, forces: Tensor, box: Tensor | None) -> np.ndarray:
+    """-dE/d(strain) in the order of VOIGT, once backward() has reached the box."""
+    virial = positions.detach().T @ forces
+    if box is not None and box.grad is not None:
+        virial = virial - box.detach().T @ box.grad
+    return virial.cpu().numpy()[VOIGT]
+
+
+class Evaluator:
+    """Fill `positions` (of the indices `atoms`) and `box`, call `evaluate`, and read the rest.
+
+    Everything is in the units of `metad`. A row of zeros in the box is not periodic.
+    `n_atoms` is needed only by a TorchCV without `atoms`. With `external`, which may need
+    `external_atoms` too, `metad` supplies the CVs and walls alone.
+    """
+
+    def __init__(
+        self,
+        metad: TTMetadynamics,
+        n_atoms: int | None = None,
+        *,
+        compiled: bool = True,
+        external: ExternalBias | None = None,
+        external_atoms: tuple[int, ...] = (),
+    ) -> None:
+        self._metad, self._external = metad, external
+        cvs = metad.all_cvs
+        indices = set(external_atoms)
+        for cv in cvs:
+            if isinstance(cv, Variable):
+                raise InputError(
+                    f"CV '{cv.name}' is a Variable, which an engine cannot compute from "
+                    "positions; expected a CV of atoms, such as Dihedral or TorchCV"
+                )
+            if n_atoms is not None and cv.atoms_needed > n_atoms:
+                raise InputError(
+                    f"CV '{cv.name}' needs atom index {cv.atoms_needed - 1}, "
+                    f"but the system has {n_atoms} atoms (indices start at 0)"
+                )
+            whole_system = cv.uses_all_atoms
+            indices.update(range(n_atoms or 0) if whole_system else cv.atom_indices.tolist())
+        self.atoms = np.array(sorted(indices), dtype=np.int64)
+        self.positions, self.forces = np.zeros((2, len(self.atoms), 3))
+        self._lattices = np.zeros((6, 3))
+        self.box = self._lattices[:3]
+        self.virial = np.zeros(6)
+
+        width = len(metad.all_axes)
+        self._kernel = CompiledBias(metad.bias, metad.walls, width)
+        self.values, self.plan = self._kernel.values, self._kernel.plan
+        self._kernel.fill(n_slots=len(self.atoms), positions=self.positions, forces=self.forces)
+        self._kernel.fill(lattices=self._lattices, virials=self.virial)
+        self._compiled_bias = compiled and external is None
+        self.kernel_address = 0  # of a C function (plan), where one does it all
+        if self._compiled_bias and can_compile(cvs):
+            self._tables = (*lay_out(cvs, self.atoms), np.zeros((width, 6)))
+            self._kernel.fill(cvs=self._tables[0], entries=self._tables[1], strains=self._tables[2])
+            self.kernel_address = forces_kernel().address
+            self._call, self._plan_address = forces_kernel().ctypes, address(self.plan)
+
+    @property
+    def energy(self) -> float:
+        """Bias and walls; NaN if any value or force is not finite."""
+        return float(self.plan["energy"][0])
+
+    @property
+    def bias(self) -> float:
+        return float(self.plan["bias"][0])
+
+    def refresh(self) -> None:
+        """Call after the bias has changed."""
+        if self._compiled_bias:
+            self._kernel.refresh()
+
+    def evaluate(self) -> None:
+        if self.kernel_address:
+            self._call(self._plan_address)
+        else:
+            with torch.enable_grad():
+                self._evaluate_by_autograd()
+
+    def not_finite(self, step: int | None) -> RunError:
+        names = [axis.name for axis in self._metad.all_axes]
+        bad = [name for name, v in zip(names, self.values, strict=True) if not math.isfinite(v)]
+        what = f"CV '{bad[0]}'" if bad else "the bias or its force"
+        when = "" if step is None else f"step {step}: "
+        return RunError(
+            f"{when}{what} is NaN or infinite, so the run was stopped; "
+            "look for atoms that overlap or lie on one line, or lower the time step"
+        )
+
+    def _evaluate_by_autograd(self) -> None:
+        metad, device = self._metad, self._metad.version.device
+        points = torch.tensor(self.positions, device=device, requires_grad=True)
+        box = torch.tensor(self.box, device=device, requires_grad=True) if self.box.any() else None
+        positions = points.new_zeros(int(self.atoms[-1]) + 1, 3)
+        positions = positions.index_copy(0, torch.from_numpy(self.atoms).to(device), points)
+        biased = metad.cvs(positions, box)
+        values = torch.cat([biased, metad.logged(positions, box)])
+        measured = values.detach().cpu().numpy()
+        # A logged CV without a wall exerts no force, even where its gradient is NaN.
+        acting = values if metad.walls.width > len(biased) else biased
+        if self._compiled_bias:
+            slopes = self._kernel(measured)[0][0, : len(acting)]
+            objective = acting @ torch.tensor(slopes, device=device)
+        else:
+            external = self._external
+            bias = metad.bias(biased) if external is None else external(values, positions, box)
+            objective = bias + metad.walls(acting)
+            self.values[:] = measured
+            self._kernel.fill(bias=bias.item(), energy=objective.item())
+        if not objective.requires_grad:
+            raise InputError(
+                "the CVs have no gradient: expected them to be differentiable in torch"
+            )
+        objective.backward(inputs=[points] if box is None else [points, box])
+        forces = torch.zeros_like(points) if points.grad is None else -points.grad
+        self.forces[:] = forces.cpu().numpy()
+        self.virial[:] = virial_of(points, forces, box)
+        if not math.isfinite(self.forces.sum() + measured.sum()):
+            self._kernel.fill(energy=math.nan)

@@ -1,0 +1,106 @@
+"""The processes of a run: one, or MPI ranks split evenly into walkers."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import InputError, RunError
+
+Result = TypeVar("Result")
+_PATIENCE = 5.0  # seconds to wait for the other ranks to fail too
+
+
+class Processes:
+    """A single process. The root writes the shared files, and a leader those of its walker."""
+
+    walkers, walker, ranks_per_walker = 1, 0, 1
+    is_root = is_leader = True
+    walker_comm: Any = None
+
+    def gather(self, item: Any) -> list[Any]:
+        """Every process's item, on every process."""
+        return [item]
+
+    def on_root(self, work: Callable[[], Result]) -> Result:
+        """Do `work` once; all get its result or its error."""
+        return work()
+
+    def on_leader(self, work: Callable[[], Result]) -> Result:
+        """The same, once for each walker."""
+        return work()
+
+    def sum_over_walker(self, array: np.ndarray) -> None:
+        """In place."""
+
+    def fail(self, message: str) -> list[str]:
+        """Make sure that no process waits for this one. Returns what this one should print."""
+        return [message]
+
+
+class MpiProcesses(Processes):
+    def __init__(self, world: Any) -> None:
+        from mpi4py import MPI
+
+        self._in_place = MPI.IN_PLACE
+        self._world, self._failures = world.Dup(), world.Dup()
+        self._verdict: list[str] | None = None
+        self.is_root = self.is_leader = world.rank == 0
+        self.ranks_per_walker, self.walker_comm = world.size, world.Dup()
+
+    def split(self, walkers: int) -> None:
+        self.walkers, self.ranks_per_walker = walkers, self._world.size // walkers
+        self.walker = self._world.rank // self.ranks_per_walker
+        self.walker_comm = self._world.Split(self.walker)
+        self.is_leader = self.walker_comm.rank == 0
+
+    def gather(self, item: Any) -> list[Any]:
+        return list(self._world.allgather(item))
+
+    def on_root(self, work: Callable[[], Result]) -> Result:
+        return _once(self._world, work)
+
+    def on_leader(self, work: Callable[[], Result]) -> Result:
+        return _once(self.walker_comm, work)
+
+    def sum_over_walker(self, array: np.ndarray) -> None:
+        self.walker_comm.Allreduce(self._in_place, array)
+
+    def fail(self, message: str) -> list[str]:
+        """If all ranks fail, the root speaks for them. If others carry on, all are aborted."""
+        if self._verdict is None:
+            everyone, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
+            while not everyone.Test():
+                if time.monotonic() > deadline:
+                    print(f"error: rank {self._world.rank}: {message}", file=sys.stderr, flush=True)
+                    time.sleep(0.5)  # mpiexec drops output that has not arrived by the abort
+                    self._world.Abort(1)
+                time.sleep(0.01)
+            self._verdict = list(dict.fromkeys(self._failures.gather(message) or []))
+        return self._verdict
+
+
+def _once(comm: Any, work: Callable[[], Result]) -> Result:
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = work()
+        except (InputError, RunError) as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def form_walkers(processes: Processes, walkers: int) -> None:
+    ranks = processes.walkers * processes.ranks_per_walker
+    if ranks % walkers:
+        raise InputError(
+            f"{walkers} walkers need a multiple of {walkers} MPI ranks, found {ranks}; "
+            f"start with: mpiexec -n {walkers} ttmetad run ..."
+        )
+    if isinstance(processes, MpiProcesses):
+        processes.split(walkers)

@@ -1,0 +1,151 @@
+"""Reading a run folder, which may still be growing. Nothing in it is code."""
+
+import json
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..errors import InputError, MetadynamicsWarning
+from ..io.files import PathLike
+from ..metadynamics import TTMetadynamics
+from .checkpoints import Checkpoints
+from .records import damaged, hill_dtype, read_records, segment_dtype
+from .settings import FORMAT_VERSION, RunSettings, build_metadynamics
+
+_REPLAY_CHUNK = 4096
+
+
+class Layout:
+    """Where things are in a run folder."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self.settings_path = self.path / "run.json"
+        self.state = self.path / "state"
+        self.hills_log = self.state / "hills.bin"
+        self.checkpoints = Checkpoints(self.state)
+
+    def timeline_path(self, walker: int) -> Path:
+        return self.state / f"timeline-{walker}.bin"
+
+    def walker_path(self, name: str, walker: int, walkers: int) -> Path:
+        return self.path / (name if walkers == 1 else f"{name}.{walker}")
+
+
+class RunFolder(Layout):
+    def __init__(self, path: PathLike) -> None:
+        super().__init__(path)
+        self.settings = self._read_settings()
+        try:
+            self.empty_metad = self.new_metadynamics()
+        except (KeyError, TypeError, InputError) as error:
+            raise damaged(self.settings_path, str(error)) from None
+        self.axes = self.empty_metad.all_axes
+        self.hill_dtype = hill_dtype(
+            len(self.empty_metad.cvs.axes), bool(self.empty_metad.parallel_bias)
+        )
+        self.segment_dtype = segment_dtype(len(self.axes))
+
+    def _read_settings(self) -> RunSettings:
+        if not self.settings_path.is_file():
+            found = "no run.json in it" if self.path.is_dir() else "no such folder"
+            raise InputError(f"{self.path}: expected a ttmetad run folder, found {found}")
+        try:
+            content = json.loads(self.settings_path.read_bytes())
+            version = content.pop("format")
+            if version <= FORMAT_VERSION:
+                del content["written_by"]
+                return RunSettings(**content)
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise damaged(self.settings_path, str(error)) from None
+        raise InputError(
+            f"{self.settings_path}: found format version {version}, expected at most "
+            f"{FORMAT_VERSION}; upgrade torch-ttmetad"
+        )
+
+    def new_metadynamics(self) -> TTMetadynamics:
+        with warnings.catch_warnings(action="ignore", category=MetadynamicsWarning):
+            return build_metadynamics(self.settings.metadynamics)
+
+    def colvar_path(self, walker: int) -> Path:
+        return self.walker_path("COLVAR", walker, self.settings.walkers)
+
+    def hills(self, first: int = 0) -> np.ndarray:
+        return read_records(self.hills_log, self.hill_dtype, first)
+
+    def timeline(self, walker: int) -> np.ndarray:
+        return read_records(self.timeline_path(walker), self.segment_dtype)
+
+    def restore(self, metad: TTMetadynamics, count: int | None = None) -> None:
+        """Set `metad` to the bias after `count` logged hills, by default all."""
+        start = self._restore_checkpoint(metad, count)
+        replay(metad, self.hills(start)[: None if count is None else count - start])
+
+    def history(
+        self, hills: np.ndarray, counts: Iterable[int], exact: bool = False
+    ) -> Iterator[tuple[int, TTMetadynamics]]:
+        """(count, the bias that acted after that many of `hills`) for these rising counts.
+
+        One module is yielded again and again. Unless `exact`, no compression is redone: for a
+        count past one whose checkpoint is gone, the nearest checkpoint stands in, or nothing.
+        """
+        metad = self.new_metadynamics()
+        starts = np.array([n for n in self.checkpoints.available() if n <= len(hills)] or [0])
+        count = previous = -1
+        for wanted in counts:
+            if wanted < len(hills):
+                wanted = int(np.searchsorted(hills["round"], hills["round"][wanted]))
+            if count < starts[starts <= wanted].max(initial=0):
+                count = self._restore_checkpoint(metad, wanted)
+            compresses = metad.height and wanted - count + metad.n_pending >= metad.compress_every
+            if exact or not compresses:
+                replay(metad, hills[count:wanted])
+                count = max(count, wanted)
+            elif (nearest := int(starts[np.abs(starts - wanted).argmin()])) > count:
+                count = self._restore_checkpoint(metad, nearest)
+            if count > previous:
+                previous = count
+                yield count, metad
+
+    def _restore_checkpoint(self, metad: TTMetadynamics, count: int | None) -> int:
+        for _ in range(5):
+            usable = [n for n in self.checkpoints.available() if count is None or n <= count]
+            if not usable:
+                break
+            try:
+                self.checkpoints.restore(metad, usable[-1])
+                return usable[-1]
+            except FileNotFoundError:  # the writer has just thinned it out
+                continue
+        raise damaged(self.checkpoints.path(0), "no such file")
+
+
+def replay(metad: TTMetadynamics, hills: np.ndarray) -> None:
+    """Add logged hills with their logged heights, compressing after the rounds that the run did."""
+    like, rounds = metad.bias.hills.sigma, hills["round"]
+    start = 0
+    while start < len(hills):
+        room = metad.compress_every - metad.n_pending if metad.height else _REPLAY_CHUNK
+        last = min(len(hills), start + max(1, min(room, _REPLAY_CHUNK))) - 1
+        stop = last + 1
+        while stop < len(hills) and rounds[stop] == rounds[last]:
+            stop += 1
+        values, heights = (hills[name][start:stop].copy() for name in ("values", "heights"))
+        points = metad.bias.points(torch.from_numpy(values).to(like))
+        metad._add_hills(points, torch.from_numpy(heights).to(like))
+        if metad._compression_is_due():
+            metad.compress()
+        start = stop
+
+
+def load(path: PathLike) -> TTMetadynamics:
+    """The latest bias in a run folder, in the run's units. A TorchCV comes back as Variables."""
+    folder = RunFolder(path)
+    if folder.settings.external_bias:
+        raise InputError(f"{path}: an exported file drove this run; the bias is in that file")
+    metad = folder.new_metadynamics()
+    folder.restore(metad)
+    return metad
