@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ class Table:
         if not isinstance(content, dict):
             raise InputError(f"{label}: expected a table, found {content!r:.60}")
         self.content, self.label, self.folder = content, label, folder
+        self._files: dict[tuple[str, Callable[..., Any]], Any] = {}
 
     def __contains__(self, key: str) -> bool:
         return key in self.content
@@ -60,6 +61,12 @@ class Table:
     def path(self, key: str) -> Path:
         """Relative to the config file."""
         return self.folder / Path(self.text(key)).expanduser()
+
+    def read(self, key: str, reader: Callable[..., Any], *arguments: Any) -> Any:
+        """`reader(path, *arguments)`, called once: a script may change the file later."""
+        if (key, reader) not in self._files:
+            self._files[key, reader] = reader(self.path(key), *arguments)
+        return self._files[key, reader]
 
     def amount(self, key: str, quantity: str, units: Units, default: Any = REQUIRED) -> Any:
         """A number in `units`, or a list of them, from numbers or text such as "15 deg"."""
