@@ -3,11 +3,15 @@
 import difflib
 import math
 import numbers
+import re
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+_MESSAGE_LENGTH = 300
+_TRACEBACK = re.compile(r'^\s*(File "|Traceback |Exception raised from |from user code)', re.M)
 
 
 class InputError(ValueError):
@@ -43,6 +47,29 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if near:
         return f"did you mean '{by_lower_case[near[0]]}'?"
     return f"expected one of: {', '.join(options)}"
+
+
+def library_message(error: BaseException) -> str:
+    """Another library's complaint on one line, in whole sentences and without its traceback."""
+    text = str(error).strip()
+    if "Traceback of TorchScript" in text:  # the cause follows the code
+        text = text.rpartition("<--- HERE")[2]
+        cause = re.search(r"^[\w.]*(Error|Exception): ", text, re.M)
+        text = text[cause.start() :] if cause else text.splitlines()[-1]
+    text = _TRACEBACK.split(text)[0]
+    kept = ""
+    for sentence in re.split(r"(?<=[.!?])\s+(?=[A-Z])|\n\s*\n", text):
+        longer = " ".join([*kept.split(), *sentence.split()])
+        if kept and len(longer) > _MESSAGE_LENGTH:
+            break
+        kept = longer
+    return kept.rstrip(": ") or type(error).__name__
+
+
+def abridged(text: str, width: int = 60) -> str:
+    """What the user gave, to quote in a message; dots show where it was shortened."""
+    text = " ".join(text.split())
+    return text if len(text) <= width else text[:width].rsplit(" ", 1)[0] + " ..."
 
 
 def real_number(value: Any, name: str) -> float:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..cvs.base import make_axis
-from ..errors import InputError, error_context
+from ..errors import InputError, error_context, library_message
 from ..io.files import file_digest
 from ..io.torchscript import load_script
 from ..metadynamics import TTMetadynamics
@@ -87,4 +87,6 @@ def _load_program(path: Path, extra: dict[str, Any]) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return torch.export.load(path, extra_files=extra).module()
     except Exception as error:  # the reader raises all kinds
-        raise InputError(f"{path}: expected a file from torch.export ({error!s:.100})") from None
+        raise InputError(
+            f"{path}: expected a file from torch.export ({library_message(error)})"
+        ) from None

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .. import __version__
 from ..cvs.collection import checked_like
-from ..errors import InputError, suggest
+from ..errors import InputError, library_message, suggest
 from ..io.files import PathLike, replacing
 from ..metadynamics import TTMetadynamics
 from ..units import PLUMED_UNITS, Units
@@ -113,12 +113,8 @@ def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
         except Exception as error:  # the compiler raises all kinds
             raise InputError(
                 f"CV '{cv.name}': expected a function that torch.jit.script accepts, or a .pt2 "
-                f"file; got: {_gist(error)}"
+                f"file; got: {library_message(error)}"
             ) from None
-
-
-def _gist(error: Exception) -> str:
-    return " ".join(str(error).split())[:200]
 
 
 def _save_program(
@@ -136,5 +132,7 @@ def _save_program(
     try:
         program = torch.export.export(module, example, dynamic_shapes=shapes)
     except Exception as error:  # the tracer raises all kinds
-        raise InputError(f"expected CVs that torch.export can trace; got: {_gist(error)}") from None
+        raise InputError(
+            f"expected CVs that torch.export can trace; got: {library_message(error)}"
+        ) from None
     torch.export.save(program, stream, extra_files=extra_files)

@@ -1,5 +1,6 @@
 """Reading text as people save it, and writing so that a kill or a full disk loses nothing."""
 
+import bz2
 import codecs
 import gzip
 import hashlib
@@ -23,13 +24,15 @@ _MARKS = (
 
 @contextmanager
 def open_text(path: PathLike) -> Iterator[IO[str]]:
-    """Undoes gzip, a byte-order mark and foreign line ends.
+    """Undoes gzip or bzip2, a byte-order mark and foreign line ends.
 
     Bytes that are not UTF-8 are harmless in comments, and fail where they are parsed.
     """
     try:
         with open(path, "rb") as raw:
             stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            if raw.peek(10)[:3] == b"BZh" and raw.peek(10)[4:10] == b"1AY&SY":
+                stream = bz2.BZ2File(raw)
             start = stream.peek(4)[:4]
             encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
             if encoding == "utf-8-sig" and b"\0" in start:
@@ -43,6 +46,15 @@ def open_text(path: PathLike) -> Iterator[IO[str]]:
 def read_text(path: PathLike) -> str:
     with open_text(path) as stream:
         return stream.read()
+
+
+def first_lines(path: PathLike) -> list[str]:
+    """Enough of a file to tell its format; nothing if it is not text."""
+    try:
+        with open_text(path) as stream:
+            return stream.read(16_384).split("\n")
+    except InputError:
+        return []
 
 
 def file_digest(path: PathLike) -> str:

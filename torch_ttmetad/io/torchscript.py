@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..errors import InputError
+from ..errors import InputError, library_message
 
 
 def load_script(path: Path, extra_files: dict[str, Any] | None = None) -> Any:
@@ -16,7 +16,6 @@ def load_script(path: Path, extra_files: dict[str, Any] | None = None) -> Any:
         with warnings.catch_warnings(action="ignore"):  # torch.jit is deprecated
             return torch.jit.load(str(path), map_location="cpu", _extra_files=extra_files)
     except (RuntimeError, ValueError) as error:
-        reason = str(error).strip().split("\n")[0][:120]
         raise InputError(
-            f"{path}: expected a TorchScript file, as torch.jit.save writes ({reason})"
+            f"{path}: expected a TorchScript file, as torch.jit.save writes ({library_message(error)})"
         ) from None
