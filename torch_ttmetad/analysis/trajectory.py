@@ -10,7 +10,8 @@ import torch
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet, checked_like
 from ..errors import InputError, warn, whole_number
-from ..io.topology import atom_ids, frame_steps
+from ..io.topology import atom_ids
+from ..io.trajectories import frame_steps
 from ..kernels.compiled_bias import CompiledBias
 from .ensemble import Ensemble
 from .frames import hills_before

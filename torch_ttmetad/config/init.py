@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..io.files import PathLike
-from ..io.topology import atom_ids, open_universe
+from ..io.topology import atom_ids, open_universe, warn_of_serial_numbers
 from ..limits import MAX_CVS
 
 _LONGEST_PEPTIDE_BOND = 2.0  # angstrom
@@ -82,6 +82,14 @@ def _dihedrals(universe: Any, side_chains: bool) -> Iterator[tuple[str, Any, lis
                 yield f"chi{first + 1}_{number}", residue, chain[first : first + 4]
 
 
+def _names(found: list[tuple[str, Any, list[Any]]]) -> set[str]:
+    return {name for _, residue, _ in found for name in residue.atoms.names}
+
+
+def _label(residue: Any) -> str:
+    return f"{residue.resname} {residue.resid}{getattr(residue, 'icode', '')}"
+
+
 def peptide_config(topology: PathLike, side_chains: bool) -> str:
     universe = open_universe(topology)
     has_names = all(hasattr(universe.atoms, what) for what in ("names", "resnames"))
@@ -91,13 +99,19 @@ def peptide_config(topology: PathLike, side_chains: bool) -> str:
             f"{topology}: expected a peptide with atoms named N, CA and C, as in a PDB file, "
             "found no backbone dihedral"
         )
+    warn_of_serial_numbers(universe.atoms[[atom.index for *_, atoms in found for atom in atoms]])
+    if not any(name.lstrip("0123456789").upper().startswith("H") for name in _names(found)):
+        warn(
+            f"{topology}: the peptide has no hydrogens; if the simulated system has them, these "
+            "atom IDs are wrong: give a file with all of its atoms"
+        )
     if len(found) > MAX_CVS:
         warn(f"found {len(found)} dihedrals, but at most {MAX_CVS} can be biased; delete some")
     # The widths of arXiv:2603.13549, which grow with the number of CVs.
     sigma = round(float(np.interp(len(found), [2, 6, 8, 10], [0.25, 0.3, 0.35, 0.4])), 2)
     ids = atom_ids(universe.atoms)
     tables = [
-        f'[[cv]]\nname = "{name}"  # {residue.resname} {residue.resid}\nkind = "dihedral"\n'
+        f'[[cv]]\nname = "{name}"  # {_label(residue)}\nkind = "dihedral"\n'
         f"atoms = {[int(ids[atom.index]) for atom in atoms]}"
         f"  # {' '.join(atom.name for atom in atoms)}\nsigma = {sigma}  # radians\n"
         for name, residue, atoms in found

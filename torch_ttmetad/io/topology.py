@@ -1,53 +1,149 @@
-"""Molecular structures, through MDAnalysis."""
+"""Structures and trajectories as MDAnalysis Universes. Formats are told by content first."""
 
 import io
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .files import PathLike, read_text
+from ..errors import InputError, library_message, warn
+from .files import PathLike, first_lines, read_text
+from .lammps_data import is_data_file, read_data_file
+from .pdb import one_conformation
 
-_TEXT_FORMATS = ("pdb", "ent", "gro", "xyz", "psf", "data")
+_TEXT_FORMATS = ("pdb", "gro", "xyz", "psf")
+_ASE_FORMATS = ("traj", "extxyz")
+_SERIAL_WRAP = 100_000  # PDB and GRO files have five digits
 
 
-def open_universe(topology: PathLike, *trajectories: PathLike, **options: Any) -> Any:
+def _format_of(path: PathLike) -> str:
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file")
+    with open(path, "rb") as stream:
+        if stream.read(8) in (b"- of Ulm", b"AFFormat"):
+            return "traj"
+    lines = first_lines(path)
+    if lines and lines[0].startswith("ITEM:"):
+        return "lammpsdump"
+    if is_data_file(lines):
+        return "data"
+    has_count = len(lines) > 1 and lines[0].strip().isdigit()
+    if has_count and re.search(r"\b(Lattice|Properties)\s*=", lines[1]):
+        return "extxyz"
+    suffix = Path(re.sub(r"\.(gz|bz2)$", "", str(path).lower())).suffix[1:]
+    return "pdb" if re.fullmatch(r"pdb\d*|ent", suffix) else suffix
+
+
+@contextmanager
+def _reading(path: PathLike) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Exception as error:  # its parsers raise all kinds
+        raise InputError(f"{path}: MDAnalysis cannot read it: {library_message(error)}") from None
+
+
+def open_universe(path: PathLike) -> Any:
+    """The atoms of one system. Of a PDB file, that is one model and one alternate location."""
     import MDAnalysis
     from MDAnalysis.lib.util import NamedStream
 
-    for path in (topology, *trajectories):
-        if not Path(path).is_file():
-            raise InputError(f"{path}: no such file")
-    source: Any = str(topology)
-    if Path(topology).suffix[1:].lower() in _TEXT_FORMATS:
+    kind = _format_of(path)
+    if kind == "data":
+        universe = read_data_file(path)
+        universe.has_lammps_ids = True
+        return universe
+    if kind in _ASE_FORMATS:
+        from .ase_reader import read_ase_structure
+
+        return read_ase_structure(path, kind)
+    source: Any = str(path)
+    if kind in _TEXT_FORMATS:
         # MDAnalysis would skip a first atom that follows a byte-order mark.
-        text = read_text(topology)
-        if text.encode() != Path(topology).read_bytes():
+        text = read_text(path)
+        text = one_conformation(path, text) if kind == "pdb" else text
+        if text.encode() != Path(path).read_bytes():
             source = NamedStream(io.StringIO(text), source)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return MDAnalysis.Universe(source, *map(str, trajectories), **options)
-    except Exception as error:  # its parsers raise all kinds
-        reason = " ".join(str(error).split())[:160] or type(error).__name__
-        raise InputError(f"{topology}: MDAnalysis cannot read it: {reason}") from None
+    options = {"format": kind.upper()} if kind in (*_TEXT_FORMATS[:3], "lammpsdump") else {}
+    with _reading(path):
+        universe = MDAnalysis.Universe(source, **options)
+    universe.has_lammps_ids = kind == "lammpsdump"
+    return universe
+
+
+def open_trajectory(topology: PathLike, trajectory: PathLike) -> Any:
+    kind = _format_of(trajectory)
+    if Path(topology).resolve() == Path(trajectory).resolve() and kind == "pdb":
+        with warnings.catch_warnings(action="ignore"):  # its models are the frames
+            universe = open_universe(topology)
+    else:
+        universe = open_universe(topology)
+    if kind not in _ASE_FORMATS:
+        with _reading(trajectory):
+            return universe.load_new(
+                str(trajectory), format="LAMMPSDUMP" if kind == "lammpsdump" else None
+            )
+    from .ase_reader import ASEReader
+
+    reader = ASEReader(trajectory, kind)
+    if reader.n_atoms != len(universe.atoms):
+        raise InputError(
+            f"{trajectory}: expected the {len(universe.atoms)} atoms of {topology}, "
+            f"found {reader.n_atoms}"
+        )
+    universe.trajectory = reader
+    return universe
+
+
+def _has_lammps_ids(universe: Any) -> bool:
+    """A Universe that the user made has only its file's name to tell."""
+    by_name = str(universe.filename).lower().endswith(".data")
+    return bool(getattr(universe, "has_lammps_ids", by_name))
 
 
 def atom_ids(atoms: Any) -> np.ndarray:
-    """LAMMPS IDs: those of a data file, or else places in the file, counted from 1."""
-    is_data_file = str(atoms.universe.filename).lower().endswith(".data")
-    return np.asarray(atoms.ids if is_data_file else atoms.indices + 1)
+    """LAMMPS IDs: those of a data file or dump, or else places in the file, counted from 1."""
+    return np.asarray(atoms.ids if _has_lammps_ids(atoms.universe) else atoms.indices + 1)
+
+
+def warn_of_serial_numbers(atoms: Any) -> None:
+    """Where the file numbers these atoms otherwise than we do, either may be what was meant."""
+    universe = atoms.universe
+    if _has_lammps_ids(universe) or not hasattr(atoms, "ids"):
+        return
+    before = universe.atoms[: atoms.indices.max() + 1]
+    skipped = (np.diff(before.ids, prepend=0) - 1) % _SERIAL_WRAP
+    # A TER record between two residues takes a number of its own.
+    odd = np.flatnonzero(skipped > (np.diff(before.resindices, prepend=0) != 0))
+    if len(odd) and before.ids[0] != 0:  # some formats count from 0
+        warn(
+            f"{universe.filename}: atom {odd[0] + 1} of the file has the serial number "
+            f"{before.ids[odd[0]]}; atom IDs are places in the file, so check that the simulated "
+            "system has these atoms in this order"
+        )
 
 
 def select_ids(universe: Any, selection: str) -> list[int]:
     try:
         atoms = universe.select_atoms(selection)
     except Exception as error:
-        raise InputError(f"the selection '{selection}' is not valid: {error}") from None
+        raise InputError(
+            f"the selection '{selection}' is not valid: {library_message(error)}"
+        ) from None
     if not len(atoms):
         raise InputError(f"the selection '{selection}' matches no atom of the topology")
+    warn_of_serial_numbers(atoms)
     return [int(atom) for atom in atom_ids(atoms)]
+
+
+def frame_cell(frame: Any) -> np.ndarray | None:
+    """A Timestep's (3, 3) cell vectors as rows, in angstrom and oriented as its positions are."""
+    cell = frame.data.get("cell", frame.triclinic_dimensions)
+    return None if cell is None or not cell.any() else np.array(cell, dtype=float)
 
 
 def reference_positions(path: Path, ids: list[int]) -> np.ndarray:
@@ -63,29 +159,3 @@ def reference_positions(path: Path, ids: list[int]) -> np.ndarray:
     raise InputError(
         f"{path}: expected the whole system or the CV's {len(ids)} atoms, found {len(atoms)} atoms"
     )
-
-
-def open_trajectory(topology: PathLike, trajectory: PathLike) -> Any:
-    is_dump = Path(trajectory).is_file() and _starts_as_dump(trajectory)
-    return open_universe(topology, trajectory, **({"format": "LAMMPSDUMP"} if is_dump else {}))
-
-
-def _starts_as_dump(path: PathLike) -> bool:
-    with open(path, "rb") as stream:
-        return stream.read(5) == b"ITEM:"
-
-
-def frame_steps(universe: Any) -> np.ndarray:
-    """The MD step of each frame, for the formats that store it."""
-    from MDAnalysis.lib.formats.libdcd import DCDFile
-
-    reader = universe.trajectory
-    if reader.format == "DCD":
-        with DCDFile(reader.filename) as file:
-            return file.header["istart"] + file.header["nsavc"] * np.arange(len(reader))
-    if "step" not in reader.ts.data:
-        raise InputError(
-            f"{reader.filename}: stores no steps; give the steps between frames (every)"
-        )
-    with warnings.catch_warnings(action="ignore"):
-        return np.array([frame.data["step"] for frame in reader])
