@@ -60,7 +60,7 @@ def test_constraints_and_conserved_momenta_give_no_warning():
 
 @pytest.mark.parametrize(
     ("degrees", "bath", "within"),
-    [(96, 2, 2_000), (96, 0.25, 2_000), (3000, 1.25, 2_000), (3000, 0.7, 30_000), (6, 3, 10**5)],
+    [(96, 2, 2_000), (96, 0.25, 2_000), (3000, 1.25, 2_000), (3000, 0.7, 30_000), (6, 3, 10**6)],
 )
 def test_another_bath_is_noticed(degrees, bath, within):
     for seed in range(5):

@@ -118,7 +118,8 @@ def _is_beyond_chance(mean: float, degrees: float, fewest: float, span: int, cou
         mean, degrees = min(1.0, mean * degrees / fewest), fewest
     independent = min(count, math.sqrt(1 + span / _STEPS_TO_DECORRELATE))
     evidence = independent * degrees * (mean - 1 - math.log(mean)) / 2
-    return abs(mean - 1) > _KINETIC_TOLERANCE and evidence > _EVIDENCE
+    # The energy of a few atoms lingers far from its mean for longest.
+    return abs(mean - 1) > _KINETIC_TOLERANCE and evidence > _EVIDENCE * (1 + 1 / degrees)
 
 
 def _is_approaching(ratios: np.ndarray, span: int) -> bool:
