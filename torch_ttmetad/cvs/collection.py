@@ -83,3 +83,7 @@ def checked_like(
                 "(a run folder stores no TorchCV's code: give its config)"
             )
     return cvs
+
+
+def adopt_anchors(cvs: Iterable[CollectiveVariable], descriptions: Iterable[Any]) -> None:
+    """Give each CV the choice of periodic images that its namesake in a run had."""
