@@ -1,6 +1,8 @@
 """Reading a LAMMPS input script into commands and words, by LAMMPS's rules."""
 
 import re
+import string
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -8,7 +10,17 @@ from pathlib import Path
 from torch_ttmetad.io.files import read_text
 
 _QUOTED = r'""".*?"""|"[^"]*"|\'[^\']*\''
-_WORD = re.compile(rf"{_QUOTED}|#.*|(?:\$\([^#]*?\)(?=\s|$)|[^\s#])+", re.DOTALL)
+_QUOTATION = re.compile(_QUOTED, re.DOTALL)
+_BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^#])*+", re.DOTALL)
+_WORD = re.compile(r'"""(.*?)"""|"([^"]*)"|\'([^\']*)\'|(\S+)', re.DOTALL)
+# LAMMPS accepts what word processors and web pages make of spaces, quotes and signs.
+_TO_ASCII = {
+    **dict.fromkeys((0xA0, *range(0x2000, 0x200C), 0x202F, 0x205F, 0x2060, 0x2063, 0xFEFF), " "),
+    **dict.fromkeys((0x2018, 0x2019), "'"),
+    **dict.fromkeys((0x201C, 0x201D), '"'),
+    **dict.fromkeys((0x2D6, 0x2064), "+"),
+    **dict.fromkeys((0x2D7, 0x2212), "-"),
+}
 
 
 @dataclass(frozen=True)
@@ -16,35 +28,44 @@ class Command:
     text: str
     origin: str  # file and line
 
+    @classmethod
+    def from_words(cls, words: Iterable[str], origin: str) -> "Command":
+        """The command in which LAMMPS finds just these words, and nothing to substitute."""
+        return cls(" ".join(map(_quoted, words)), origin)
+
+    @cached_property
+    def code(self) -> str:
+        """The text without its comment."""
+        return _BEFORE_COMMENT.findall(self.text)[0].translate(_TO_ASCII)
+
     @cached_property
     def words(self) -> list[str]:
-        """With their quotes, and with variables not yet replaced."""
-        return [word for word in _WORD.findall(self.text) if not word.startswith("#")]
+        """Without their quotes."""
+        return split_words(self.code)
 
     @property
     def name(self) -> str:
-        return self.words[0] if self.words else ""
+        return self.word(0)
 
-    def branches(self) -> list[tuple[list[str], list["Command"]]]:
-        """Of an `if`: the words that open each branch, and the commands in it."""
-        words, result = self.words, []
-        if len(words) < 4 or words[2] != "then":
-            return []
-        result.append((words[:3], list[Command]()))
-        rest = iter(words[3:])
-        for word in rest:
-            if word in ("elif", "else"):
-                result.append(([word, next(rest, "")] if word == "elif" else [word], []))
-            else:
-                result[-1][1].append(Command(unquoted(word), self.origin))
-        return result
+    def word(self, index: int) -> str:
+        """Empty past the last word."""
+        return self.words[index] if index < len(self.words) else ""
+
+    @cached_property
+    def has_variables(self) -> bool:
+        """Those in quotes are left to the command itself."""
+        return "$" in _QUOTATION.sub("", self.code)
 
 
-def unquoted(word: str) -> str:
-    for quote in ('"""', '"', "'"):
-        if len(word) >= 2 * len(quote) and word.startswith(quote) and word.endswith(quote):
-            return word[len(quote) : -len(quote)]
-    return word
+def split_words(code: str) -> list[str]:
+    return ["".join(groups) for groups in _WORD.findall(code)]
+
+
+def _quoted(word: str) -> str:
+    if re.fullmatch(r"""[^\s$#"']+""", word):
+        return word
+    quote = next((quote for quote in "\"'" if quote not in word), '"""')
+    return f"{quote}{word}{quote}"
 
 
 def read_script(path: Path) -> list[Command]:
@@ -57,9 +78,9 @@ def _parse(text: str, name: str) -> list[Command]:
     for number, line in enumerate(text.split("\n"), 1):
         if not pending:
             first = number
-        pending += line
-        if pending.rstrip().endswith("&"):
-            pending = pending.rstrip()[:-1]
+        pending = (pending + line).rstrip(string.whitespace)
+        if pending.endswith("&"):
+            pending = pending[:-1]
         elif pending.count('"""') % 2:
             pending += "\n"
         else:

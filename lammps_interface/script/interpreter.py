@@ -4,21 +4,23 @@ A callback can be attached only once its fix exists, and LAMMPS offers no pause 
 So `jump`, `include` and the choice of an `if`'s branch happen here, and all else in LAMMPS.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from torch_ttmetad.errors import InputError, RunError
-from torch_ttmetad.lammps_interface.script.commands import Command, read_script, unquoted
+from torch_ttmetad.lammps_interface.script.commands import Command, read_script
+from torch_ttmetad.lammps_interface.script.console import Console
+from torch_ttmetad.lammps_interface.script.nesting import branches, inner_commands, walk
+from torch_ttmetad.lammps_interface.script.segments import segments
+from torch_ttmetad.lammps_interface.script.vocabulary import FLOW, MOVE_THE_STEP
 from torch_ttmetad.runtime.processes import Processes
 
-_SCRATCH = "ttmetad_scratch"
-_MAX_DEPTH = 16  # LAMMPS's own limit on nested includes
-# An `if` that holds none of these goes to LAMMPS whole.
-_WATCHED = (
-    *("jump", "include", "if", "next", "quit"),
-    *("fix", "unfix", "clear", "run", "minimize", "read_restart"),
-)
+_MAX_DEPTH = 16  # LAMMPS's own limit on nested files
+_NEVER_UNSEEN = (*FLOW, *MOVE_THE_STEP, "clear", "read_restart")
+# We read the arguments of these, so their variables are replaced before LAMMPS gets the line.
+_READ_HERE = (*FLOW, "include", "if", "partition", "run", "fix", "unfix")
 
 
 class Finished(Exception):
@@ -28,116 +30,130 @@ class Finished(Exception):
         self.status = status
 
 
+@dataclass
+class _OpenFile:
+    commands: list[Command]
+    position: int = 0
+
+
 class Interpreter:
-    """`around(name, command, send)` is given each of LAMMPS's commands, and must call `send`."""
+    """`perform(command)` is given each command that is LAMMPS's to carry out, and must send it.
+
+    It sees every `fix` and `unfix` of `own_fixes`, and those of others outside a `run ... every`.
+    """
 
     def __init__(
         self,
-        lmp: Any,
+        console: Console,
         processes: Processes,
-        around: Callable[[str, Command, Callable[[], None]], None],
+        perform: Callable[[Command], None],
+        own_fixes: Collection[str],
     ) -> None:
-        self._lmp, self._processes, self._around = lmp, processes, around
+        self._console, self._processes = console, processes
+        self._perform, self._own_fixes = perform, own_fixes
+        self._files: list[_OpenFile] = []
         self._skips_next_jump = False
-        self._depth = 0
+        self._pending_jump: Command | None = None  # all is skipped until its label comes
 
     def run_file(self, path: Path) -> None:
-        commands, position = self._read(path), 0
-        while position < len(commands):
-            command = commands[position]
-            position += 1
-            jump = self._execute(command)
-            if jump is not None:
-                if jump[0] != "SELF":
-                    commands = self._read(Path(jump[0]))
-                labels = (
-                    k for k, other in enumerate(commands) if other.words == ["label", *jump[1:2]]
-                )
-                position = next(labels, -1) if jump[1:] else 0
-                if position < 0:
-                    raise InputError(f"{command.origin}: label '{jump[1]}' is not in {jump[0]}")
+        file = _OpenFile(self._read(path))
+        self._files.append(file)
+        while file.position < len(file.commands):
+            file.position += 1
+            self._execute(file.commands[file.position - 1])
+        self._files.pop()
+        if (jump := self._pending_jump) is not None:
+            raise InputError(f"{jump.origin}: label '{jump.word(2)}' is not in {jump.word(1)}")
 
     def _read(self, path: Path) -> list[Command]:
-        # On the rank that LAMMPS writes files from, since a script may include what it has printed.
+        # On the MPI rank that LAMMPS writes files from: a script may include what it has printed.
         return self._processes.on_leader(lambda: read_script(path))
 
-    def send(self, text: str, origin: str = "") -> None:
-        try:
-            self._lmp.command(text)
-        except Exception as error:  # the lammps module raises no narrower kind
-            message = str(getattr(error, "message", error)).strip()
-            raise RunError(f"{origin}: {message}" if origin else message) from None
+    def _read_if_there(self, path: Path) -> list[Command] | None:
+        return self._processes.on_leader(lambda: read_script(path) if path.is_file() else None)
 
-    def expand(self, word: str) -> str:
-        """A word as its command sees it: variables replaced, unless it is in quotes."""
-        if "$" not in word or unquoted(word) != word:
-            return unquoted(word)
-        if hasattr(self._lmp, "expand"):
-            try:
-                return unquoted(self._lmp.expand(word))
-            except Exception as error:
-                raise RunError(str(error).strip()) from None
-        self.send(f"variable {_SCRATCH} string {word}")
-        return self._take_scratch() or ""
+    def _execute(self, typed: Command) -> None:
+        if self._pending_jump is not None:
+            if typed.words != ["label", self._pending_jump.word(2)]:
+                return
+            self._pending_jump = None
+        command = typed
+        if typed.name in _READ_HERE or "$" in typed.name:
+            command = self._console.substituted(typed)
+        match command.words:
+            case ["jump", _] | ["jump", _, _]:
+                self._jump(command)
+            case ["include", file]:
+                self._include(file, command.origin)
+            case ["quit", *status]:
+                if not re.fullmatch(r"([+-]?\d+)?", found := " ".join(status)):
+                    raise InputError(f"{command.origin}: quit: expected a status, found '{found}'")
+                raise Finished(int(found or 0))
+            case ["next", *variables]:
+                self._perform(command)
+                self._skips_next_jump |= not all(map(self._console.has_variable, variables))
+            case ["if", _, "then", *_] if _holds_watched(command):
+                self._branch(command)
+            case ["partition", _, _, _, *_]:
+                if self._console.is_in_partition(command):
+                    self._execute((inner_commands(typed) or inner_commands(command))[0])
+            case ["run", *_] if self._must_split(command):
+                self._run_in_segments(command)
+            case _:
+                self._perform(command)
 
-    def _take_scratch(self) -> str | None:
-        if not self._lmp.has_id("variable", _SCRATCH):
-            return None
-        value = self._lmp.extract_variable(_SCRATCH)
-        self.send(f"variable {_SCRATCH} delete")
-        return str(value)
-
-    def _execute(self, command: Command) -> list[str] | None:
-        """Returns the file and label of a jump that is to be taken."""
-        if "$" in command.name:
-            rest = command.text[command.text.index(command.name) + len(command.name) :]
-            command = Command(self.expand(command.name) + rest, command.origin)
-        name = command.name
-        if name == "if" and _needs_watching(command):
-            return self._branch(command)
-        if name not in ("jump", "include", "quit", "next") or (
-            name != "quit" and not command.words[1:]
-        ):
-            self._around(name, command, lambda: self.send(command.text, command.origin))
-            return None
-        arguments = [self.expand(word) for word in command.words[1:]]
-        if name == "quit":
-            raise Finished(int(arguments[0]) if arguments and arguments[0].isdigit() else 0)
-        if name == "include":
-            self._include(command, arguments[0])
-        elif name == "next":
-            self.send(command.text, command.origin)
-            self._skips_next_jump |= not all(self._lmp.has_id("variable", v) for v in arguments)
-        elif self._skips_next_jump:
+    def _jump(self, command: Command) -> None:
+        if self._skips_next_jump:
             self._skips_next_jump = False
-        else:
-            return arguments
-        return None
+            return
+        file = self._files[-1]
+        if command.word(1) != "SELF":
+            file.commands = self._read(Path(command.word(1)))
+        file.position = 0
+        self._pending_jump = command if command.words[2:] else None
 
-    def _include(self, command: Command, file: str) -> None:
-        if self._depth >= _MAX_DEPTH:
-            raise InputError(f"{command.origin}: includes are nested more than {_MAX_DEPTH} deep")
-        self._depth += 1
+    def _include(self, file: str, origin: str) -> None:
+        if len(self._files) > _MAX_DEPTH:
+            raise InputError(f"{origin}: includes are nested more than {_MAX_DEPTH} deep")
         # LAMMPS replaces variables in a file's name even inside quotes.
-        self.run_file(Path(self.expand(file)))
-        self._depth -= 1
+        self.run_file(Path(self._console.substitute(file, origin)))
 
-    def _branch(self, command: Command) -> list[str] | None:
-        branches = command.branches()
-        markers = [
-            f'{" ".join(opening)} "variable {_SCRATCH} string {k}"'
-            for k, (opening, _) in enumerate(branches)
-        ]
-        self.send(" ".join(markers), command.origin)
-        chosen = self._take_scratch()
-        jump = None
-        for inner in [] if chosen is None else branches[int(chosen)][1]:
-            jump = self._execute(inner) or jump
-            if jump and jump[1:]:  # LAMMPS skips all commands until it meets the label
-                break
-        return jump
+    def _branch(self, command: Command) -> None:
+        choices = branches(command)
+        chosen = self._console.chosen_branch([b.opening for b in choices], command.origin)
+        for inner in [] if chosen is None else choices[chosen].commands:
+            self._execute(inner)
+
+    def _must_split(self, run: Command) -> bool:
+        """Only if need be, since `elapsed`, `cpu` and `ramp()` have no value between runs."""
+        return any(
+            inner is None
+            or inner.name in _NEVER_UNSEEN
+            or (inner.name in ("fix", "unfix") and self._may_be_own(inner.word(1)))
+            for inner in walk(inner_commands(run), self._read_if_there)
+        )
+
+    def _may_be_own(self, fix: str) -> bool:
+        return fix in self._own_fixes or "$" in fix
+
+    def _run_in_segments(self, run: Command) -> None:
+        for segment in segments(run, self._console.step):
+            start = self._console.step()
+            self._perform(segment)
+            if self._console.step() == start and segment.word(1) != "0":
+                return  # after a time-out LAMMPS ignores runs
+            try:
+                for inner in inner_commands(run):
+                    self._execute(inner)
+            except RunError as error:
+                if "between runs" not in str(error):
+                    raise
+                raise RunError(
+                    f"{str(error).splitlines()[0]}\nttmetad has to split this 'run ... every' "
+                    "into separate runs; use 'step' or 'time' there, or fix halt"
+                ) from None
 
 
-def _needs_watching(command: Command) -> bool:
-    names = [inner.name for _, commands in command.branches() for inner in commands]
-    return any(name in _WATCHED or "$" in name for name in names)
+def _holds_watched(command: Command) -> bool:
+    names = [inner.name for inner in inner_commands(command)]
+    return any(name in (*_READ_HERE, *_NEVER_UNSEEN) or "$" in name for name in names)

@@ -14,10 +14,12 @@ from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix, absent_atom
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix, configured_potential
 from torch_ttmetad.lammps_interface.script.commands import Command
+from torch_ttmetad.lammps_interface.script.console import Console
 from torch_ttmetad.lammps_interface.script.interpreter import Finished, Interpreter
 from torch_ttmetad.lammps_interface.script.preflight import (
     Preflight,
     check_fix_arguments,
+    check_is_plain_dynamics,
     missing_fix,
 )
 from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
@@ -32,7 +34,9 @@ def write_stop_restart(bias: BiasFix, send: Callable[[str], object]) -> None:
     recorder, processes = bias.recorder, bias.processes
     path = recorder.layout.walker_path("stop.restart", processes.walker, processes.walkers)
     partial = path.with_name(f".{path.name}.partial")
-    send(f'write_restart """{partial}"""')
+    # By its bare name: LAMMPS drops a path's letters beyond ASCII, and gives % and * a meaning.
+    with contextlib.chdir(path.parent) if processes.is_leader else contextlib.nullcontext():
+        send(f"write_restart {partial.name}")
     if processes.is_leader:
         sync_path(partial)
         os.replace(partial, path)
@@ -66,13 +70,14 @@ class ScriptRunner:
         define_walker = processes.walkers > 1 or not self._preflight.defines_variable("walker")
         self._lmp = open_lammps(walker_flags(flags, processes, define_walker), processes)
         self._api = LammpsApi(self._lmp)
-        self._interpreter = Interpreter(self._lmp, processes, self._around)
-        self._thermostats = Thermostats(self._config.temperature, self._interpreter.expand)
+        self._console = Console(self._lmp)
+        self._thermostats = Thermostats(self._config.temperature, str)
         self._bias: BiasFix | None = None
         self._fixes: dict[str, ExternalFix] = {}
         if potential is not None:
             fix = PotentialFix(self._api, processes, *potential, self._setup.device)
             self._fixes[fix.name] = fix
+        self._own_fixes = (BiasFix.name, *self._fixes)
         self._restart_step: int | None = None
         self._signals = contextlib.ExitStack()
         self._is_biased = False
@@ -81,61 +86,70 @@ class ScriptRunner:
         """Returns the exit status that the script asks for."""
         # Python's own handler would wait for an unbiased run to end.
         previous = signal.signal(signal.SIGINT, signal.SIG_DFL)
-        status = 0
         with contextlib.ExitStack() as cleanup, self._signals:
             cleanup.callback(signal.signal, signal.SIGINT, previous)
             try:
-                self._interpreter.run_file(self._script)
-            except Finished as end:
-                status = end.status
+                status = self._follow_script()
             except BaseException:
                 if self._bias is not None:
                     self._bias.close(failed=True)
-                if (
-                    self._processes.walker_comm is None
-                ):  # with more ranks, closing waits for them all
+                if self._processes.walker_comm is None:  # or closing would wait for all MPI ranks
                     self._lmp.close()
                 raise
-            if self._bias is None:
-                raise InputError(missing_fix(self._script, BiasFix.name))
-            if self._bias.recorder.clock is None:
+            is_unused = self._bias is None or self._bias.recorder.clock is None
+            if is_unused and self._processes.is_root:
                 warn(f"{self._script}: no dynamics ran under fix {BiasFix.name}; nothing was saved")
-            self._bias.close()
+            if self._bias is not None:
+                self._bias.close()
         self._lmp.close()
         return status
 
-    def _around(self, name: str, command: Command, send: Callable[[], None]) -> None:
-        subject = ""
-        if name in ("fix", "unfix") and command.words[1:]:
-            subject = self._interpreter.expand(command.words[1])
-        is_ours = name == "fix" and (subject == BiasFix.name or subject in self._fixes)
+    def _follow_script(self) -> int:
+        interpreter = Interpreter(self._console, self._processes, self._perform, self._own_fixes)
+        status = 0
+        try:
+            interpreter.run_file(self._script)
+        except Finished as end:
+            status = end.status
+            if self._processes.walkers == 1:  # other walkers would wait for this one's fix
+                return status
+        if self._bias is None:
+            raise InputError(missing_fix(self._script, BiasFix.name))
+        return status
+
+    def _perform(self, command: Command) -> None:
+        name, subject = command.name, command.word(1)
+        is_ours = name == "fix" and subject in self._own_fixes
         if is_ours:
-            check_fix_arguments(
-                [self._interpreter.expand(w) for w in command.words], command.origin
-            )
+            check_fix_arguments(command)
+        if self._is_biased:
+            check_is_plain_dynamics(command)
         if name in ("run", "minimize") and self._bias is None:
             self._check_atoms_early()
         if name == "run" and self._is_biased and self._processes.is_root:
             self._thermostats.warn_once()
-        try:
-            send()
-        finally:
-            for fix in self._fixes.values():
-                fix.raise_if_failed()
+        self._send(command)
         if is_ours:
             self._connect(subject, command)
         elif name == "fix":
             self._thermostats.note(subject, command, self._api.atom_count())
         elif name in ("unfix", "clear"):
             self._thermostats.forget(subject or None)
-            if subject in ("", BiasFix.name):
-                self._is_biased = False
-                self._signals.close()
-        elif name == "read_restart":
-            self._restart_step = int(self._lmp.extract_global("ntimestep"))
+        if name == "clear" or (name == "unfix" and subject == BiasFix.name):
+            self._is_biased = False
+            self._signals.close()
+        if name in ("clear", "read_restart"):
+            self._restart_step = None if name == "clear" else self._console.step()
         if self._bias is not None and self._bias.recorder.must_stop:
-            write_stop_restart(self._bias, self._interpreter.send)
+            write_stop_restart(self._bias, self._console.send)
             raise Finished
+
+    def _send(self, command: Command) -> None:
+        try:
+            self._console.send(command.text, command.origin)
+        finally:
+            for fix in self._fixes.values():
+                fix.raise_if_failed()
 
     def _connect(self, name: str, command: Command) -> None:
         if name == BiasFix.name:
