@@ -4,14 +4,14 @@ import os
 
 import torch
 
-from ..errors import InputError
+from ..errors import InputError, library_message
 
 
 def usable_device(name: str) -> torch.device:
     try:
         torch.zeros(1, dtype=torch.float64, device=name).item()
     except Exception as error:  # each back end has its own kind
-        reason = str(error).strip().split("\n")[0][:100]
+        reason = library_message(error)
         raise InputError(
             f"device: expected one such as cpu or cuda, found '{name}' ({reason})"
         ) from None

@@ -1,7 +1,6 @@
 """Energy, forces and virial of one configuration, by the fastest path that its CVs allow."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,17 +13,14 @@ from ..kernels.cvs.compiled_cvs import can_compile, lay_out
 from ..kernels.entry import forces_kernel
 from ..kernels.native import address
 from ..metadynamics import TTMetadynamics
+from .batch_forces import BatchForces, ExternalBias, virial_tensor
 
 VOIGT = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # xx, yy, zz, xy, xz, yz
-# A frozen bias from outside: (every CV, all positions, box or None) -> energy.
-ExternalBias = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
 
 def virial_of(positions: Tensor, forces: Tensor, box: Tensor | None) -> np.ndarray:
     """-dE/d(strain) in the order of VOIGT, once backward() has reached the box."""
-    virial = positions.detach().T @ forces
-    if box is not None and box.grad is not None:
-        virial = virial - box.detach().T @ box.grad
+    virial = virial_tensor(positions, forces, box, None if box is None else box.grad)
     return virial.cpu().numpy()[VOIGT]
 
 
@@ -45,7 +41,7 @@ class Evaluator:
         external: ExternalBias | None = None,
         external_atoms: tuple[int, ...] = (),
     ) -> None:
-        self._metad, self._external = metad, external
+        self._metad = metad
         cvs = metad.all_cvs
         indices = set(external_atoms)
         for cv in cvs:
@@ -79,6 +75,12 @@ class Evaluator:
             self._kernel.fill(cvs=self._tables[0], entries=self._tables[1], strains=self._tables[2])
             self.kernel_address = forces_kernel().address
             self._call, self._plan_address = forces_kernel().ctypes, address(self.plan)
+        self._by_autograd = BatchForces(
+            metad,
+            self._kernel if self._compiled_bias else None,
+            atoms=torch.from_numpy(self.atoms),
+            external=external,
+        )
 
     @property
     def energy(self) -> float:
@@ -98,8 +100,7 @@ class Evaluator:
         if self.kernel_address:
             self._call(self._plan_address)
         else:
-            with torch.enable_grad():
-                self._evaluate_by_autograd()
+            self._evaluate_by_autograd()
 
     def not_finite(self, step: int | None) -> RunError:
         names = [axis.name for axis in self._metad.all_axes]
@@ -112,32 +113,12 @@ class Evaluator:
         )
 
     def _evaluate_by_autograd(self) -> None:
-        metad, device = self._metad, self._metad.version.device
-        points = torch.tensor(self.positions, device=device, requires_grad=True)
-        box = torch.tensor(self.box, device=device, requires_grad=True) if self.box.any() else None
-        positions = points.new_zeros(int(self.atoms[-1]) + 1, 3)
-        positions = positions.index_copy(0, torch.from_numpy(self.atoms).to(device), points)
-        biased = metad.cvs(positions, box)
-        values = torch.cat([biased, metad.logged(positions, box)])
-        measured = values.detach().cpu().numpy()
-        # A logged CV without a wall exerts no force, even where its gradient is NaN.
-        acting = values if metad.walls.width > len(biased) else biased
-        if self._compiled_bias:
-            slopes = self._kernel(measured)[0][0, : len(acting)]
-            objective = acting @ torch.tensor(slopes, device=device)
-        else:
-            external = self._external
-            bias = metad.bias(biased) if external is None else external(values, positions, box)
-            objective = bias + metad.walls(acting)
-            self.values[:] = measured
-            self._kernel.fill(bias=bias.item(), energy=objective.item())
-        if not objective.requires_grad:
-            raise InputError(
-                "the CVs have no gradient: expected them to be differentiable in torch"
-            )
-        objective.backward(inputs=[points] if box is None else [points, box])
-        forces = torch.zeros_like(points) if points.grad is None else -points.grad
-        self.forces[:] = forces.cpu().numpy()
-        self.virial[:] = virial_of(points, forces, box)
-        if not math.isfinite(self.forces.sum() + measured.sum()):
-            self._kernel.fill(energy=math.nan)
+        device = self._metad.version.device
+        box = torch.tensor(self.box, device=device) if self.box.any() else None
+        found = self._by_autograd(torch.tensor(self.positions, device=device), box, with_virial=True)
+        assert found.virial is not None
+        self.values[:], self.forces[:] = found.values.cpu().numpy(), found.forces.cpu().numpy()
+        self.virial[:] = found.virial.cpu().numpy()[VOIGT]
+        is_finite = math.isfinite(self.forces.sum() + self.values.sum())
+        energy = found.energy.item() if is_finite else math.nan
+        self._kernel.fill(bias=found.bias.item(), energy=energy)

@@ -7,66 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..cvs.base import Variable, check_floating
-from ..errors import InputError, RunError, positive_number, whole_number
+from ..cvs.base import check_floating
+from ..errors import InputError, RunError, positive_number, warn, whole_number
 from ..io.files import PathLike
-from ..kernels.compiled_bias import CompiledBias
 from ..metadynamics import TTMetadynamics
+from .batch_forces import BatchForces, Evaluation
 from .recorder import RunRecorder, Schedule
-
-
-class _Forces:
-    """The total force on a batch. On a CPU the compiled kernel gives the bias's slope."""
-
-    def __init__(self, metad: TTMetadynamics, potential: Callable[[Tensor], Tensor]) -> None:
-        self._metad, self._potential = metad, potential
-        self._width = len(metad.all_axes)
-        self._are_values = all(isinstance(cv, Variable) for cv in metad.all_cvs)
-        on_cpu = metad.version.device.type == "cpu"
-        self._kernel = CompiledBias(metad.bias, metad.walls, self._width) if on_cpu else None
-
-    def refresh(self) -> None:
-        if self._kernel is not None:
-            self._kernel.refresh()
-
-    def _values(self, positions: Tensor) -> Tensor:
-        if not self._are_values:
-            return torch.cat([self._metad.cvs(positions), self._metad.logged(positions)], dim=-1)
-        if positions.shape[1:] != (self._width,):
-            raise InputError(
-                f"positions: expected shape (walkers, {self._width}), a column for each Variable, "
-                f"got {list(positions.shape)}"
-            )
-        return positions
-
-    @torch.enable_grad()
-    def __call__(self, positions: Tensor) -> Tensor:
-        positions = positions.detach().requires_grad_()
-        values, potential = self._values(positions), self._potential(positions)
-        if potential.shape != positions.shape[:1]:
-            raise InputError(
-                f"potential: expected energies of shape [{len(positions)}], "
-                f"got {list(potential.shape)}"
-            )
-        if self._kernel is None:
-            bias = self._metad.bias(values[:, : self._metad.bias.dimension])
-            objective = energy = bias + self._metad.walls(values)
-            self._state = [values.detach(), bias.detach(), energy.detach()]
-        else:
-            slopes, *energies = self._kernel(values.detach().numpy())
-            objective = values * torch.from_numpy(slopes)
-            self._state = [values.detach(), *map(torch.from_numpy, energies)]
-        return -torch.autograd.grad(potential.sum() + objective.sum(), positions)[0]
-
-    def state(self, step: int) -> list[np.ndarray]:
-        """Values, bias and energy on the host."""
-        state = [tensor.double().cpu().numpy().copy() for tensor in self._state]
-        if not all(np.isfinite(array).all() for array in state):
-            raise RunError(f"step {step}: a walker is at NaN or infinity; lower the timestep")
-        for column, axis in zip(state[0].T, self._metad.all_axes, strict=True):
-            if axis.periodic:
-                column[:] = (column - axis.lower) % axis.span + axis.lower
-        return state
 
 
 def run_langevin(
@@ -87,9 +33,16 @@ def run_langevin(
 ) -> Tensor:
     """Move the walkers by BAOAB at `metad.kT`, write a run folder, and return the last positions.
 
-    `positions` is (walkers, n_atoms, 3), or (walkers, CVs) if the CVs are Variables, and
-    `potential` maps it to (walkers). Each walker adds a hill every `pace` steps.
-    `observer` gets the positions of each COLVAR row, every `stride` steps from step 0.
+    Everything is in the units of `metad`, with time in length * sqrt(mass / energy).
+
+    potential: maps positions to energies (walkers), differentiably in torch.
+    positions: (walkers, atoms, 3), or (walkers, CVs) if the CVs are Variables.
+    out: the run folder, which must be new or empty.
+    pace, stride: steps between each walker's hills, and between COLVAR rows.
+    friction: per unit of time.
+    mass: a number, one for each atom or Variable, or a tensor that broadcasts to `positions`.
+    frozen: the bias acts, but no hills fall.
+    observer: gets the positions of each COLVAR row, every `stride` steps from step 0.
     """
     whole_number(steps, "steps", 0)
     timestep = positive_number(timestep, "timestep")
@@ -101,32 +54,60 @@ def run_langevin(
             f"got {list(positions.shape)} on {positions.device}"
         )
     x = positions.detach().clone()
-    masses = torch.as_tensor(mass).to(x)
-    if not (masses > 0).all():
-        raise InputError(f"mass: expected numbers above 0, found {mass}")
+    masses = _checked_masses(mass, x)
     generator = torch.Generator(x.device).manual_seed(seed)
 
     def thermal_velocities() -> Tensor:
         noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
         return noise * (metad.kT / masses).sqrt()
 
-    forces = _Forces(metad, potential)
-    force, velocity = forces(x), thermal_velocities()
+    forces = BatchForces.fastest(metad)
+    now, velocity = forces(x, potential=potential), thermal_velocities()
     schedule = Schedule(pace, stride, frozen=frozen)
     with RunRecorder(metad, out, schedule, "langevin", batch=len(x), time_unit="time") as recorder:
-        recorder.begin(0, timestep, *forces.state(0))
+        recorder.begin(0, timestep, *_on_host(metad, now, 0))
         if observer is not None:
             observer(x)
         for step in range(1, steps + 1):
-            velocity = velocity + force * (timestep / 2 / masses)
+            velocity = velocity + now.forces * (timestep / 2 / masses)
             stirred = kept * velocity + math.sqrt(1 - kept**2) * thermal_velocities()
             x = x + (velocity + stirred) * (timestep / 2)
-            force = forces(x)
-            velocity = stirred + force * (timestep / 2 / masses)
+            now = forces(x, potential=potential)
+            velocity = stirred + now.forces * (timestep / 2 / masses)
             if step < recorder.next_event and step < steps:
                 continue
-            if recorder.advance(step, timestep, *forces.state(step)):
+            if recorder.advance(step, timestep, *_on_host(metad, now, step)):
                 forces.refresh()
             if observer is not None and step % recorder.settings.stride == 0:
                 observer(x)
     return x
+
+
+def _checked_masses(mass: float | Tensor, positions: Tensor) -> Tensor:
+    """Masses that broadcast to the positions."""
+    masses = torch.as_tensor(mass).detach().to(positions)
+    if not (masses > 0).all():
+        raise InputError(f"mass: expected numbers above 0, found {mass}")
+    given, count = list(masses.shape), positions.shape[1]
+    if positions.dim() == 3 and given == [count]:
+        masses = masses[:, None]
+    elif positions.dim() == 3 and given == [3]:
+        warn(f"mass: found 3 for {count} atoms, so they are taken as masses along x, y and z")
+    sizes = zip(reversed(masses.shape), reversed(positions.shape), strict=False)
+    if masses.dim() > positions.dim() or any(ours not in (1, theirs) for ours, theirs in sizes):
+        raise InputError(
+            f"mass: expected one number, {count} of them, or a shape that broadcasts to "
+            f"{list(positions.shape)}, found shape {given}"
+        )
+    return masses
+
+
+def _on_host(metad: TTMetadynamics, now: Evaluation, step: int) -> list[np.ndarray]:
+    """Values, with periodic ones wrapped into their bounds, bias and energy."""
+    state = [part.double().cpu().numpy().copy() for part in (now.values, now.bias, now.energy)]
+    if not all(np.isfinite(array).all() for array in state):
+        raise RunError(f"step {step}: a walker is at NaN or infinity; lower the timestep")
+    for column, axis in zip(state[0].T, metad.all_axes, strict=True):
+        if axis.periodic:
+            column[:] = (column - axis.lower) % axis.span + axis.lower
+    return state

@@ -1,0 +1,163 @@
+"""Energy, forces and virial of a batch of configurations, on tensors."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..cvs.base import Variable
+from ..cvs.periodic import as_lattice
+from ..errors import InputError
+from ..kernels.compiled_bias import CompiledBias
+from ..metadynamics import TTMetadynamics
+
+# A frozen bias from outside: (every CV, all positions, box or None) -> energy.
+ExternalBias = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+# Positions (batch, ...) -> energies (batch).
+Potential = Callable[[Tensor], Tensor]
+
+
+class Evaluation(NamedTuple):
+    """What a bias gives a batch, in the bias's units, detached from autograd."""
+
+    values: Tensor  # (..., CVs): biased, then logged
+    bias: Tensor  # (...)
+    energy: Tensor  # (...): bias and walls
+    forces: Tensor  # shaped as the positions
+    virial: Tensor | None  # (..., 3, 3): -dE/d(strain), if asked for
+
+
+def virial_tensor(
+    positions: Tensor, forces: Tensor, box: Tensor | None, box_gradient: Tensor | None
+) -> Tensor:
+    """-dE/d(strain), (..., 3, 3), from (..., atoms, 3) positions and forces, and dE/d(box)."""
+    virial = positions.detach().mT @ forces
+    if box is not None and box_gradient is not None:
+        virial = virial - box.detach().mT @ box_gradient
+    return virial
+
+
+class BatchForces:
+    """The forces of `metad`'s bias and walls, through its CVs by autograd.
+
+    kernel: gives the bias's slope in the CVs; without one, torch does, on the bias's device.
+    atoms: the indices of the atoms that positions hold, if not all of them.
+    external: takes the place of `metad`'s bias; it cannot be compiled.
+    """
+
+    def __init__(
+        self,
+        metad: TTMetadynamics,
+        kernel: CompiledBias | None = None,
+        *,
+        atoms: Tensor | None = None,
+        external: ExternalBias | None = None,
+    ) -> None:
+        self._metad, self._kernel, self._external = metad, kernel, external
+        self._atoms = atoms
+        self._n_atoms = int(atoms.max()) + 1 if atoms is not None and len(atoms) else 0
+        self._width = len(metad.all_axes)
+        self._are_values = all(isinstance(cv, Variable) for cv in metad.all_cvs)
+        # A logged CV without a wall exerts no force, even where its gradient is NaN.
+        self._logged_act = metad.walls.width > len(metad.cvs.axes)
+
+    @classmethod
+    def fastest(cls, metad: TTMetadynamics) -> "BatchForces":
+        """With the compiled bias on a CPU, and torch's elsewhere."""
+        if metad.version.device.type != "cpu":
+            return cls(metad)
+        return cls(metad, CompiledBias(metad.bias, metad.walls, len(metad.all_axes)))
+
+    def refresh(self) -> None:
+        """Call after the bias has changed."""
+        if self._kernel is not None:
+            self._kernel.refresh()
+
+    @torch.enable_grad()
+    def __call__(
+        self,
+        positions: Tensor,
+        box: Tensor | None = None,
+        *,
+        potential: Potential | None = None,
+        with_virial: bool = False,
+    ) -> Evaluation:
+        """Evaluate every configuration.
+
+        positions: (..., atoms, 3), or (batch, CVs) if the CVs are Variables.
+        box: (3) or (..., 3, 3), a lattice vector in each row; one may serve the whole batch.
+        potential: its forces are added in the same backward pass. Its energy is not, and it
+            does not see the box.
+        """
+        inputs = [positions.detach().requires_grad_()]
+        if box is not None and with_virial:
+            box = as_lattice(box.detach(), positions).expand(*positions.shape[:-2], 3, 3)
+            inputs.append(box.requires_grad_())
+        everything = self._among_all_atoms(inputs[0])
+        values, acting = self._measure(everything, box)
+        own = None if potential is None else _checked_energies(potential, inputs[0])
+        objective, bias, energy = self._bias_and_walls(values, acting, everything, box)
+        if not objective.requires_grad:
+            raise InputError(
+                "the CVs have no gradient: expected them to be differentiable in torch"
+            )
+        total = objective.sum() if own is None else own.sum() + objective.sum()
+        gradient, *by_box = torch.autograd.grad(total, inputs, allow_unused=True)
+        forces = torch.zeros_like(positions) if gradient is None else -gradient
+        virial = None
+        if with_virial:
+            virial = virial_tensor(positions, forces, box, by_box[0] if by_box else None)
+        return Evaluation(values.detach(), bias, energy, forces, virial)
+
+    def _among_all_atoms(self, positions: Tensor) -> Tensor:
+        if self._atoms is None:
+            return positions
+        everything = positions.new_zeros(*positions.shape[:-2], self._n_atoms, 3)
+        return everything.index_copy(-2, self._atoms.to(positions.device), positions)
+
+    def _measure(self, positions: Tensor, box: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The values of all CVs, and of those through which a force acts."""
+        if self._are_values:
+            if positions.shape[1:] != (self._width,):
+                raise InputError(
+                    f"positions: expected shape (walkers, {self._width}), a column for each "
+                    f"Variable, got {list(positions.shape)}"
+                )
+            return positions, positions
+        biased = self._metad.cvs(positions, box)
+        if biased.shape[-1] == self._width:
+            return biased, biased
+        values = torch.cat([biased, self._metad.logged(positions, box)], dim=-1)
+        return values, values if self._logged_act else biased
+
+    def _bias_and_walls(
+        self, values: Tensor, acting: Tensor, positions: Tensor, box: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Something whose sum has the energy's gradient, the bias, and the energy."""
+        if self._kernel is None:
+            metad = self._metad
+            if self._external is None:
+                bias = metad.bias(acting[..., : len(metad.cvs.axes)])
+            else:
+                bias = self._external(values, positions, box)
+            energy = bias + metad.walls(acting)
+            return energy, bias.detach(), energy.detach()
+        slopes, biases, energies = self._kernel(values.detach().cpu().numpy())
+        slopes = slopes[:, : acting.shape[-1]].reshape(acting.shape)
+        batch, device = acting.shape[:-1], acting.device
+        return (
+            acting * torch.as_tensor(slopes, device=device),
+            torch.as_tensor(biases.reshape(batch), device=device),
+            torch.as_tensor(energies.reshape(batch), device=device),
+        )
+
+
+def _checked_energies(potential: Potential, positions: Tensor) -> Tensor:
+    energies = potential(positions)
+    if not isinstance(energies, Tensor) or energies.shape != positions.shape[:1]:
+        found = list(energies.shape) if isinstance(energies, Tensor) else type(energies).__name__
+        raise InputError(
+            f"potential: expected a tensor of energies of shape [{len(positions)}], got {found}"
+        )
+    return energies
