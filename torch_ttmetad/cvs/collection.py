@@ -85,5 +85,8 @@ def checked_like(
     return cvs
 
 
-def adopt_anchors(cvs: Iterable[CollectiveVariable], descriptions: Iterable[Any]) -> None:
+def adopt_anchors(
+    cvs: Iterable[CollectiveVariable], descriptions: Iterable[Any], length_scale: float = 1.0
+) -> bool:
     """Give each CV the choice of periodic images that its namesake in a run had."""
+    return False

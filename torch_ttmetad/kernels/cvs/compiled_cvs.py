@@ -48,3 +48,14 @@ def lay_out(cvs: Sequence[CollectiveVariable], atoms: np.ndarray) -> tuple[np.nd
             own["rx"], own["ry"], own["rz"] = cv.reference.T.tolist()
         first = last
     return table, entries
+
+
+class CompiledCVs:
+    """The tables of `cvs`, for positions of the sorted indices `atoms`."""
+
+    def __init__(self, cvs: Sequence[CollectiveVariable], atoms: np.ndarray) -> None:
+        table, entries = lay_out(cvs, atoms)
+        self.plan_fields = {"cvs": table, "entries": entries, "strains": np.zeros((len(cvs), 6))}
+
+    def refresh(self) -> None:
+        """Catch up with the CVs' anchors."""
