@@ -1,9 +1,9 @@
 """The TOML config of a run."""
 
+import contextlib
 import math
 import tomllib
 import warnings
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..store.settings import differences
 from ..tt.settings import Sketch
 from ..units import BOLTZMANN, Units
 from .cv_tables import CVTable, Masses, unit_masses
+from .structures import StructureFile, reference_file, topology_file
 from .tables import REQUIRED, Table
 
 TABLE_KEYS = {
@@ -37,6 +38,7 @@ TOP_KEYS = ("temperature", "topology", "cv", "wall", *TABLE_KEYS)
 class Config:
     """Read and checked at once; `build` makes the bias when the engine's units are known.
 
+    Every file that it names is read now, so nothing that happens later changes its meaning.
     With `learns` false an exported file is the bias, and the keys of hills may be left out.
     """
 
@@ -52,6 +54,27 @@ class Config:
         # A dry run in one system of units finds nearly every mistake before an engine starts.
         with warnings.catch_warnings(action="ignore"):
             self.build(Units("kcal/mol", "angstrom"), BOLTZMANN / 4.184, unit_masses)
+            self.structure_files = self._structure_files()
+
+    def _structure_files(self) -> list[StructureFile]:
+        files = []
+        if "topology" in self._top:
+            selected = [
+                atom
+                for cv in self.cvs
+                if _has_text([cv.table.get(key, 0) for key in ("atoms", "neighbours")])
+                for group in cv.groups
+                for atom in group
+            ]
+            with contextlib.suppress(InputError):  # a selection has raised it, if there is one
+                universe = self._top.read("topology", open_universe)
+                files.append(topology_file(self._top.path("topology"), universe, selected))
+        for cv in self.cvs:
+            if isinstance(cv.table.get("reference", None), str):
+                label = f"{cv.table.where('reference')} {cv.table.path('reference')}"
+                universe = cv.table.read("reference", open_universe)
+                files.append(reference_file(label, universe, cv.groups[0]))
+        return files
 
     def with_code(self, metad: TTMetadynamics, stored: dict[str, Any]) -> TTMetadynamics:
         """Give a loaded bias back its TorchScript CVs. `stored` is the run's description."""
@@ -77,11 +100,10 @@ class Config:
         temperature = top.amount("temperature", "temperature", Units())
         self.temperature = positive_number(temperature, "temperature")
 
-        @cache
         def universe() -> Any:
             if "topology" not in top:
                 raise InputError("a selection needs the key 'topology' at the top of the config")
-            return open_universe(top.path("topology"))
+            return top.read("topology", open_universe)
 
         tables = top.tables("cv")
         whole_number(len(tables), "the number of [[cv]] tables", 1, 4 * MAX_CVS)
@@ -155,3 +177,7 @@ class Config:
         quantity = quantities.get(name, "number")
         sides = [table.amount(side, quantity, units, None) for side in ("lower", "upper")]
         return Wall(name, table.amount("kappa", "energy", units), *sides)
+
+
+def _has_text(value: Any) -> bool:
+    return any(map(_has_text, value)) if isinstance(value, list) else isinstance(value, str)

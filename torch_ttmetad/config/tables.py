@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, error_context, real_number, suggest
+from ..errors import InputError, abridged, error_context, real_number, suggest
 from ..units import SIZES, Units, unit_name
 
 REQUIRED: Any = object()
@@ -16,7 +16,7 @@ _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(.*)"
 class Table:
     def __init__(self, content: Any, label: str, folder: Path) -> None:
         if not isinstance(content, dict):
-            raise InputError(f"{label}: expected a table, found {content!r:.60}")
+            raise InputError(f"{label}: expected a table, found {abridged(repr(content))}")
         self.content, self.label, self.folder = content, label, folder
         self._files: dict[tuple[str, Callable[..., Any]], Any] = {}
 

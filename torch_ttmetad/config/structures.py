@@ -1,0 +1,69 @@
+"""What a config's structure files say of the atoms, kept to be held against an engine's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..io.topology import atom_ids
+
+
+@dataclass(frozen=True)
+class StructureFile:
+    """Atoms of a `topology` or a `reference`. Arrays have a row for each."""
+
+    label: str  # opens a message
+    ids: np.ndarray
+    names: list[str]
+    masses: np.ndarray  # (atoms, 2) in dalton: a name such as CA has two readings; 0 if unknown
+    states_masses: bool  # or elements; otherwise they are guessed from the names
+    bonds: np.ndarray  # (bonds, 2) IDs
+    positions: np.ndarray | None  # in angstrom
+    dimensions: np.ndarray | None  # of the cell, as MDAnalysis gives them
+    is_whole: bool = True  # false for a file of one CV's atoms alone
+    selected: list[int] = field(default_factory=list)  # the IDs that CVs take from it
+
+
+def topology_file(path: Path, universe: Any, selected: Sequence[int]) -> StructureFile:
+    ids = atom_ids(universe.atoms)
+    return _described(f"topology {path}", universe, ids, selected=list(selected))
+
+
+def reference_file(label: str, universe: Any, cv_ids: Sequence[int]) -> StructureFile:
+    ids = atom_ids(universe.atoms)
+    is_whole = bool(np.isin(cv_ids, ids).all())
+    ids = ids if is_whole else np.array(cv_ids)
+    return _described(label, universe, ids, is_whole=is_whole and len(ids) > len(cv_ids))
+
+
+def _described(label: str, universe: Any, ids: np.ndarray, **options: Any) -> StructureFile:
+    from MDAnalysis.guesser.tables import masses as element_masses
+
+    atoms = universe.atoms
+    names = [str(name) for name in getattr(atoms, "names", [""] * len(atoms))]
+    masses = np.nan_to_num(np.array(getattr(atoms, "masses", np.zeros(len(atoms))), dtype=float))
+    if (masses == 1).all():  # MDAnalysis's stand-in
+        masses[:] = 0
+    has_force_field = hasattr(atoms, "charges") or getattr(universe, "has_lammps_ids", False)
+    states_masses = has_force_field or all(getattr(atoms, "elements", [""]))
+    readings = np.column_stack([masses, masses])
+    if not states_masses:
+        by_symbol = {symbol.upper(): mass for symbol, mass in element_masses.items()}
+        for row, name in enumerate(names):
+            symbol = name.rstrip("0123456789+-").upper()
+            readings[row, 1] = by_symbol.get(symbol, masses[row])
+    pairs = atoms.bonds.indices if hasattr(atoms, "bonds") else []
+    has_positions = hasattr(universe, "trajectory")
+    return StructureFile(
+        label,
+        ids,
+        names,
+        readings,
+        bool(states_masses),
+        ids[np.array(pairs, dtype=int).reshape(-1, 2)],
+        atoms.positions if has_positions else None,
+        universe.dimensions if has_positions else None,
+        **options,
+    )
