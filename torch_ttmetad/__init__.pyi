@@ -1,7 +1,9 @@
 # The public surface: lazy_loader and type checkers both read this list.
 from .analysis.ensemble import reweight as reweight
+from .bias.compression import Compression as Compression
 from .bias.parallel import ParallelBias as ParallelBias
 from .bias.walls import Wall as Wall
+from .cvs.base import CollectiveVariable as CollectiveVariable
 from .cvs.base import Variable as Variable
 from .cvs.custom import TorchCV as TorchCV
 from .cvs.groups import RMSD as RMSD

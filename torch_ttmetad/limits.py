@@ -1,6 +1,7 @@
 """Sizes past which input is refused before any memory is allocated."""
 
 MAX_CVS = 128
+MAX_BLOCKS = 1000  # of a parallel bias
 MAX_BASIS_SIZE = 1025
 MAX_RANK = 512
 MAX_TRAIN_ENTRIES = 50_000_000  # at the sketch's rank: 400 MB in float64

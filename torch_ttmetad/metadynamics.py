@@ -1,41 +1,69 @@
 """The algorithm: how high a hill is, and when hills are compressed."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from .bias.build import build_bias, checked_widths
-from .bias.compression import Compression, Compressor
+from .bias import state_checks, version_1
+from .bias.build import (
+    JointHills,
+    build_bias,
+    checked_bias_factor,
+    checked_widths,
+    resolved_parallel_bias,
+)
+from .bias.compression import Compression
+from .bias.hill_train import HillTrain
 from .bias.parallel import ParallelBias
 from .bias.walls import Wall, Walls
 from .cvs.base import Axis, CollectiveVariable
 from .cvs.collection import CVSet
-from .errors import InputError, positive_number, real_number, warn, whole_number
+from .errors import InputError, positive_number, warn, whole_number
 from .limits import MAX_CVS
 from .tt.settings import Sketch
 from .units import Units
 
-STATE_VERSION = 1
+
+class Hills(NamedTuple):
+    """Depositions: CV values (n, D), and a height for each component of each term."""
+
+    values: Tensor
+    heights: Tensor
+
+
+class Journal(Protocol):
+    """A run that is being recorded, which must hear of what the user does to its bias."""
+
+    def deposit_by_hand(self, hills: Hills) -> None: ...
+
+    def note_compression(self) -> None: ...
+
+    def check_state_may_change(self) -> None: ...
 
 
 class TTMetadynamics(nn.Module):
     """Well-tempered metadynamics whose hills are compressed into a tensor train.
 
     cvs: the biased CVs, D values in all.
-    sigma, smoothing, basis_size: one value, or one for each CV. Sizes follow sigma by default.
-    height, kT: in the caller's energy unit. The height may be 0 beside a parallel bias.
+    sigma, smoothing, basis_size: one value, or one for each CV; widths are in the CV's unit.
+        Sizes follow sigma by default.
+    height, kT: in the caller's energy unit. The height is that of the joint hills, and may be 0
+        beside a parallel bias.
     bias_factor: above 1; `math.inf` is plain metadynamics.
-    parallel_bias: True, or a `ParallelBias`, adds the fast start.
+    sketch: how hills are compressed.
+    parallel_bias: a `ParallelBias`, or True for one with its defaults.
+    walls: harmonic walls on biased or logged CVs.
     logged: CVs that are not biased, for walls and for free energies along them.
     energy_unit, length_unit: names of the caller's units, which engines and exports convert from.
     """
 
     __jit_unused_properties__ = [
-        "ranks", "compressions", "n_hills", "n_pending", "all_cvs", "all_axes"
+        "height", "bias_factor", "ranks", "compressions", "n_hills", "n_pending", "all_cvs",
+        "all_axes", "revision", "compressor",
     ]  # fmt: skip
     version: Tensor
     geometry: Tensor
@@ -67,33 +95,40 @@ class TTMetadynamics(nn.Module):
                 raise InputError(f"name: {count} CVs are named '{name}'; expected each name once")
         self.sigma = checked_widths(sigma, "sigma", axes)
         self.smoothing = checked_widths(smoothing, "smoothing", axes)
-        self.height = positive_number(height, "height", or_zero=bool(parallel_bias))
-        self.bias_factor = _checked_bias_factor(bias_factor, "bias_factor")
+        joint = JointHills(
+            positive_number(height, "height", or_zero=bool(parallel_bias)),
+            checked_bias_factor(bias_factor, "bias_factor"),
+            self.sigma,
+        )
         self.kT = positive_number(kT, "kT")
         self.units = Units(energy_unit, length_unit)
-        self.parallel_bias = self._parallel_settings(parallel_bias)
+        self.parallel_bias = resolved_parallel_bias(parallel_bias, joint, axes, self.kT)
         self.sketch = Sketch() if sketch is None else sketch
         if not isinstance(self.sketch, Sketch):
             raise InputError(f"sketch: expected a Sketch, found {sketch!r}")
-
-        parallel_sigma: Any = self.parallel_bias.sigma if self.parallel_bias else None
         self.bias = build_bias(
-            axes, self.sigma, self.smoothing, basis_size, parallel_sigma, self.kT
+            axes, joint, self.parallel_bias, self.smoothing, basis_size, self.sketch, self.kT
         )
-        self.basis_size = [basis.size for basis in self.bias.tensor_train.bases()]
-        self.sketch.check_size(self.basis_size)
-        self.compress_every = self.sketch.interval(self.basis_size)
-        self.compressor = Compressor(len(axes), self.sketch)
+        self.basis_size = self.bias.joint.tensor_train.sizes()
+        self.compress_every = min(
+            self.sketch.interval(train.tensor_train.sizes()) for train in self._trains()
+        )
         self.walls = Walls(walls, self.all_axes)
+        self.journal: Journal | None = None
         self._warned_error = 0.0
         self._warned_outside: set[str] = set()
 
-        # What gives stored coefficients their meaning travels with them.
         domain = self.bias.domain
-        rows = [domain.origins, domain.periods, self.sigma, self.smoothing, self.basis_size]
-        rows.append(parallel_sigma or [0.0] * len(axes))
+        rows: list[Any] = [
+            domain.origins,
+            domain.periods,
+            self.sigma,
+            self.smoothing,
+            self.basis_size,
+        ]
+        rows.append(self.parallel_bias.sigma if self.parallel_bias else [0.0] * len(axes))
         self.register_buffer("geometry", torch.tensor(rows, dtype=torch.float64))
-        self.register_buffer("version", torch.tensor(STATE_VERSION))
+        self.register_buffer("version", torch.tensor(state_checks.STATE_VERSION))
 
     def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:
         """The energy of bias and walls: (..., n_atoms, 3) -> (...). Never deposits."""
@@ -106,22 +141,45 @@ class TTMetadynamics(nn.Module):
         return energy
 
     @property
+    def height(self) -> float:
+        """Of the joint hills."""
+        return self.bias.named_terms()["joint"].height
+
+    @property
+    def bias_factor(self) -> float:
+        """Of the joint hills."""
+        return self.bias.named_terms()["joint"].bias_factor
+
+    @property
     def n_pending(self) -> int:
-        """Joint hills not yet in the train."""
-        return len(self.bias.hills.heights)
+        """Hills that wait for the next compression."""
+        return max(train.n_pending() for train in self._trains())
 
     @property
     def n_hills(self) -> int:
-        """Joint hills in all."""
-        return self.compressor.hills_compressed() + self.n_pending
+        """Joint hills in all; where there are only blocks, the hills that each block has had."""
+        if not self.height and self.parallel_bias and self.parallel_bias.blocks:
+            return int(self.bias.get_buffer("terms.parallel.n_hills"))
+        return self.bias.joint.compressor.hills_compressed() + self.bias.joint.n_pending()
 
     @property
     def ranks(self) -> list[int]:
-        return self.bias.tensor_train.ranks()
+        """Of each bond of the joint train, and then of any blocks that are trains."""
+        return [rank for train in self._trains() for rank in train.tensor_train.ranks()]
 
     @property
     def compressions(self) -> list[Compression]:
-        return self.compressor.history()
+        """A record of each compression of each train, oldest first."""
+        records = [record for train in self._trains() for record in train.compressor.history()]
+        return sorted(records, key=lambda record: record.hills)
+
+    @property
+    def revision(self) -> int:
+        return self.bias.revision
+
+    @property
+    def compressor(self) -> Any:
+        return self.bias.joint.compressor
 
     @property
     def all_cvs(self) -> list[CollectiveVariable]:
@@ -133,21 +191,27 @@ class TTMetadynamics(nn.Module):
         return self.cvs.axes + self.logged.axes
 
     def deposit(self, values: Tensor) -> None:
-        """Add a hill at each row of (..., D), tempered by the bias before this call."""
-        values = values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
-        points = self.bias.points(values)
-        if not values.isfinite().all():
-            raise InputError("CV values: expected finite numbers, got NaN or infinity")
-        self._warn_outside(values.reshape(points.shape))
-        self._add_hills(points, self._hill_heights(points))
-        if self._compression_is_due():
-            self.compress()
+        """Add a hill at each row of CV values (..., D), tempered by the bias before this call."""
+        hills = self.propose_hills(
+            values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
+        )
+        if self.journal is None:
+            self.apply_hills(hills)
+        else:
+            self.journal.deposit_by_hand(hills)
 
     def compress(self) -> Compression | None:
-        """Move the pending hills into the train. Returns the record, or None if none waited."""
-        if not self.n_pending:
+        """Move the pending hills into their trains.
+
+        Returns the record with the largest error, or None if no hill waited.
+        """
+        records = [train.compress() for train in self._trains() if train.n_pending()]
+        if not records:
             return None
-        record = self.compressor.compress(self.bias)
+        self.bias.revision += 1
+        if self.journal is not None:
+            self.journal.note_compression()
+        record = max(records, key=lambda record: record.rms_error)
         complaint = record.complaint(self.kT, self.sketch)
         # A week of compressions must not drown the log: speak again when things get worse.
         if complaint and record.rms_error >= 2 * self._warned_error:
@@ -155,40 +219,48 @@ class TTMetadynamics(nn.Module):
             warn(complaint)
         return record
 
-    # Engines call the three parts of `deposit` one by one: walkers exchange heights, and a
-    # resumed run replays recorded ones.
+    # The two halves of `deposit`. A run logs the hills between them; a replay takes the second.
 
-    def _hill_heights(self, points: Tensor, known_bias: Tensor | None = None) -> Tensor:
-        """(hills, 1) joint heights, followed with a parallel bias by D more columns.
+    def propose_hills(self, values: Tensor, term_energies: Tensor | None = None) -> Hills:
+        """The hills of one round at (..., D). Changes nothing.
 
-        An engine has just evaluated the bias at these points, and passes it to save the work.
+        An engine has just evaluated the terms there, and passes (rows, terms) to save the work.
         """
-        parallel = self.bias.parallel
-        joint = self.bias.joint_in_chunks(points) if known_bias is None else known_bias
-        if parallel is None:
-            return self._tempered(self.height, self.bias_factor, joint)[:, None]
-        own = parallel.components(points)
-        if known_bias is not None:
-            joint = known_bias - parallel.combined(own)
-        settings: Any = self.parallel_bias
-        shares = torch.softmax(own / -self.kT, dim=-1)
-        each = shares * self._tempered(settings.height, settings.bias_factor, own)
-        return torch.cat([self._tempered(self.height, self.bias_factor, joint)[:, None], each], 1)
+        points = self.bias.points(values)
+        if not values.isfinite().all():
+            raise InputError("CV values: expected finite numbers, got NaN or infinity")
+        values = values.reshape(points.shape).to(points.dtype)
+        self.warn_if_outside(values)
+        heights = [
+            term.hill_heights(points, None if term_energies is None else term_energies[:, k])
+            if term.takes_hills()
+            else points.new_zeros(len(points), term.n_components)
+            for k, term in enumerate(self.bias.named_terms().values())
+        ]
+        return Hills(values, torch.cat(heights, dim=1))
 
-    def _add_hills(self, points: Tensor, heights: Tensor) -> None:
-        if self.height > 0:
-            self.bias.hills.append(points, heights[:, 0])
-        if self.bias.parallel is not None:
-            self.bias.parallel.append(points, heights[:, 1:])
+    def apply_hills(self, hills: Hills, compress: Callable[[], object] | None = None) -> None:
+        """Add the hills, and when a compression falls due call `compress`, by default our own."""
+        points, columns = self.bias.domain.forward(hills.values), self.bias.height_columns()
+        for name, term in self.bias.named_terms().items():
+            if term.takes_hills():
+                term.add_hills(points, hills.heights[:, columns[name]])
+        self.bias.revision += 1
+        if self.hills_until_compression() <= 0:
+            (compress or self.compress)()
 
-    def _compression_is_due(self) -> bool:
-        return self.n_pending >= self.compress_every
+    def hills_until_compression(self) -> float:
+        """Infinite if no train takes hills."""
+        if not any(term.trains() for term in self.bias.learning_terms()):
+            return math.inf
+        return self.compress_every - self.n_pending
 
-    def _tempered(self, height: float, bias_factor: float, bias: Tensor) -> Tensor:
-        # A compressed bias can dip below zero, which must not raise a hill.
-        return height * torch.exp(bias.clamp(min=0) / (self.kT * (1 - bias_factor)))
+    def _trains(self) -> list[HillTrain]:
+        """Those that take hills, or else the joint one."""
+        trains = [train for term in self.bias.learning_terms() for train in term.trains()]
+        return trains or [self.bias.joint]
 
-    def _warn_outside(self, values: Any) -> None:
+    def warn_if_outside(self, values: Any) -> None:
         """`values` is a tensor or an array of (rows, D or more)."""
         if not (self.bias.domain.any_bounded and len(values)):
             return
@@ -203,45 +275,39 @@ class TTMetadynamics(nn.Module):
                     "widen the bounds or add a wall"
                 )
 
-    def _parallel_settings(self, given: bool | ParallelBias | None) -> ParallelBias | None:
-        if given is None or given is False:
-            return None
-        if given is not True and not isinstance(given, ParallelBias):
-            raise InputError(f"parallel_bias: expected True or a ParallelBias, found {given!r}")
-        chosen = {} if given is True else asdict(given)
-        value = {k: getattr(self, k) for k in ("height", "bias_factor", "sigma")}
-        value |= {k: v for k, v in chosen.items() if v is not None}
-        return ParallelBias(
-            height=positive_number(value["height"], "parallel_bias: height"),
-            bias_factor=_checked_bias_factor(value["bias_factor"], "parallel_bias: bias_factor"),
-            sigma=checked_widths(value["sigma"], "parallel_bias: sigma", self.cvs.axes),
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"journal": None}  # a copy is not being recorded
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "compressor" in state["_modules"]:
+            version_1.upgrade_pickled_metadynamics(state)
+        super().__setstate__({"journal": None} | state)
+        self.version = torch.full_like(self.version, state_checks.STATE_VERSION)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # Not a buffer, since an engine may name the units later.
+        scales = state_checks.scales_of(self.kT, self.units)
+        destination[prefix + "scales"] = scales.to(self.version.device)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
-        version = int(state_dict.get(prefix + "version", STATE_VERSION))
-        if version > STATE_VERSION:
-            raise InputError(
-                f"state: found format version {version}, expected at most {STATE_VERSION}; "
-                "upgrade torch-ttmetad"
-            )
-        ours = self.geometry.double().cpu()
-        theirs = state_dict.get(prefix + "geometry", ours).double().cpu()
-        if theirs.shape != ours.shape:
-            raise InputError(f"state: expected {ours.shape[1]} CVs, got {theirs.shape[1]}")
-        labels = ("bounds", "bounds", "sigma", "smoothing", "basis_size", "parallel_bias sigma")
-        for label, expected, found in zip(labels, ours, theirs, strict=True):
-            if not torch.allclose(expected, found, rtol=1e-6, atol=0.0):
-                raise InputError(
-                    f"state: it was saved with other {label}: expected {expected.tolist()}, "
-                    f"got {found.tolist()}"
-                )
-        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
-
-
-def _checked_bias_factor(value: Any, name: str) -> float:
-    factor = real_number(value, name)
-    if factor <= 1:
-        raise InputError(
-            f"{name}: expected a number above 1 (inf for plain metadynamics), found {factor:g}"
+        if self.journal is not None:
+            self.journal.check_state_may_change()
+        if prefix + "version" in state_dict:
+            state_checks.check_version(int(state_dict[prefix + "version"]))
+            state_dict[prefix + "version"] = self.version
+        state_checks.check_geometry(
+            self.geometry, state_dict.get(prefix + "geometry", self.geometry)
         )
-    return factor
+        if (scales := state_dict.pop(prefix + "scales", None)) is not None:
+            state_checks.check_scales(
+                scales,
+                self.kT,
+                self.units,
+                has_lengths=any(axis.quantity == "length" for axis in self.cvs.axes),
+                depends_on_kt=self.parallel_bias is not None,
+            )
+        version_1.move_keys(
+            state_dict, prefix + "compressor.", f"{prefix}bias.{version_1.JOINT}compressor."
+        )
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from .bias.compression import Compression
+from .bias.rescaling import Rescaling
+from .bias.term import BiasTerm
 from .cvs.base import Axis
+from .cvs.collection import adopt_anchors, describe
 from .errors import InputError
 from .metadynamics import TTMetadynamics
-from .tt.basis import FourierBasis
 
 
 def match_axes(expected: list[Axis], found: list[Axis], scales: list[float]) -> None:
@@ -33,74 +35,41 @@ def adopt(target: TTMetadynamics, source: TTMetadynamics) -> None:
     scales = [source.units.factor(axis.quantity, target.units) for axis in target.cvs.axes]
     found = list(source.cvs.axes)
     match_axes(list(target.cvs.axes), found, (scales + [1.0] * len(found))[: len(found)])
-    ours, theirs = target.bias, source.bias
-    if theirs.parallel is not None and ours.parallel is None:
-        raise InputError(
-            "it has a parallel bias: expected [parallel_bias] in this run's config too"
-        )
-    scale = torch.tensor(scales, dtype=torch.float64)
-    probes = torch.cat([source.compressor.visited, theirs.hills.centres[-256:]])
-    wanted = energy * theirs(probes)
-
-    if torch.allclose(target.geometry[:4], source.geometry[:4] * scale, rtol=1e-9, atol=0.0):
-        ours.hills.append(theirs.hills.centres * scale, theirs.hills.heights * energy)
-    else:
-        source.compress()
-    pairs = zip(ours.tensor_train.bases(), theirs.tensor_train.bases(), strict=True)
-    cores = [
-        _projection(target, source, k, *bases, scales[k]) @ core
-        for k, (bases, core) in enumerate(
-            zip(pairs, theirs.tensor_train.coefficients(), strict=True)
-        )
-    ]
-    ours.tensor_train.set_coefficients([cores[0] * energy, *cores[1:]])
-    if theirs.parallel is not None and ours.parallel is not None:
-        for k, sizes in enumerate(zip(ours.parallel.sizes, theirs.parallel.sizes, strict=True)):
-            new, old = (
-                FourierBasis(bias.domain.origins[k], bias.domain.periods[k], size)
-                for bias, size in zip((ours, theirs), sizes, strict=True)
-            )
-            series = theirs.parallel.coefficients[k, : old.size] * energy
-            projection = _projection(target, source, k, new, old, scales[k])
-            ours.parallel.coefficients[k, : new.size] = projection @ series
-    target.compressor.visited = source.compressor.visited * scale
-    target.compressor.counts = source.compressor.counts.clone()
-    target.compressor.errors = source.compressor.errors * energy
-
-    domain = ours.domain
-    inside = ((probes * scale >= domain.lower) & (probes * scale <= domain.upper)).all(1)
-    change = (ours(probes * scale) - wanted)[inside].abs()
-    if len(change):
-        rms, most = float(change.square().mean().sqrt()), float(change.max())
-        if Compression(0, rms, most, False, ()).is_large(target.kT):
+    rescaling = Rescaling(
+        energy, torch.tensor(scales, dtype=torch.float64), source.bias.domain, target.sigma
+    )
+    if source.units.length == target.units.length or all(
+        u.is_physical("length") for u in (source.units, target.units)
+    ):
+        length = source.units.factor("length", target.units)
+        adopt_anchors(target.all_cvs, describe(source.all_cvs), length_scale=length)
+    terms = target.bias.named_terms()
+    for name, theirs in source.bias.named_terms().items():
+        if name not in terms:
             raise InputError(
-                f"this run's settings would change that bias by up to {most / target.kT:.2g} kT: "
-                "use its smoothing and temperature, and its sigma or a larger basis_size"
+                f"it has a {name} bias: expected [{name}_bias] in this run's config too"
             )
+        # Beyond its bounds a bias levels off, and need not be kept.
+        probes = source.bias.domain.clamp(theirs.probe_points())
+        probes = target.bias.domain.clamp(probes * rescaling.scales)
+        wanted = energy * _energies(theirs, source.bias.domain(probes / rescaling.scales))
+        terms[name].adopt(theirs, rescaling)
+        _check_change(_energies(terms[name], probes) - wanted, target.kT)
+    target.bias.revision += 1
 
 
-def _projection(
-    target: TTMetadynamics,
-    source: TTMetadynamics,
-    k: int,
-    new: FourierBasis,
-    old: FourierBasis,
-    scale: float,
-) -> Tensor:
-    """(new modes, old modes), along CV `k`."""
-    same_domain = math.isclose(new.period, old.period * scale, rel_tol=1e-9) and math.isclose(
-        new.origin, old.origin * scale, rel_tol=1e-9, abs_tol=1e-12
-    )
-    if same_domain:
-        return torch.eye(new.size, old.size, dtype=torch.float64)
-    count = 8 * (new.size + old.size)
-    x = (
-        new.origin
-        + new.period * (torch.arange(-count, 2 * count, dtype=torch.float64) + 0.5) / count
-    )
-    # A bounded CV's two ends fade into each other across the padding; a periodic one's meet.
-    blur = math.sqrt(2) * target.sigma[k]
-    window = torch.erf((x - new.origin) / blur) - torch.erf((x - new.origin - new.period) / blur)
-    bent = source.bias.domain((x / scale)[:, None].expand(-1, source.bias.dimension))[:, k]
-    weighted = new.waves(x) * new.amplitudes * window[:, None] / (2 * count)
-    return weighted.T @ (old.waves(bent) * old.amplitudes)
+def _energies(term: BiasTerm, points: Tensor) -> Tensor:
+    """The term and each component, since a mixture can hide a change in one of its parts."""
+    components = term.components(points)
+    return torch.cat([term.combine(components)[:, None], components.sort().values], dim=1)
+
+
+def _check_change(change: Tensor, kT: float) -> None:
+    if not len(change):
+        return
+    rms, most = float(change.square().mean(0).max().sqrt()), float(change.abs().max())
+    if Compression(0, rms, most, False, ()).is_large(kT):
+        raise InputError(
+            f"this run's settings would change that bias by up to {most / kT:.2g} kT: "
+            "use its smoothing and temperature, and its sigma or a larger basis_size"
+        )

@@ -2,19 +2,32 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from ..cvs.base import Axis
-from ..errors import InputError, positive_number, warn, whole_number
+from ..errors import InputError, error_context, positive_number, real_number, warn, whole_number
 from ..limits import MAX_BASIS_SIZE
 from ..tt.basis import FourierBasis, basis_size_for, ringing
+from ..tt.settings import Sketch
 from ..tt.train import TensorTrain
+from .blocks import resolve_blocks
+from .compression import Compressor
 from .domain import Domain
+from .hill_train import HillTrain
 from .hills import PendingHills
+from .joint import JointTerm
 from .learned import LearnedBias
-from .parallel import ParallelTerm
+from .parallel import HEIGHT_PER_BLOCK, ParallelBias, ParallelTerm
+from .term import BiasTerm
 
 _WIDEST_ANGLE = 2.0  # radians; a wider hill is surely meant in degrees
+
+
+class JointHills(NamedTuple):
+    height: float
+    bias_factor: float
+    sigma: list[float]
 
 
 def per_cv(value: Any, name: str, axes: Sequence[Axis]) -> list[Any]:
@@ -68,30 +81,92 @@ def _basis_size(given: Any, axis: Axis, sigma: float, period: float) -> int:
     return size
 
 
+def checked_bias_factor(value: Any, name: str) -> float:
+    factor = real_number(value, name)
+    if factor <= 1:
+        raise InputError(
+            f"{name}: expected a number above 1 (inf for plain metadynamics), found {factor:g}"
+        )
+    return factor
+
+
+def resolved_parallel_bias(
+    given: Any, joint: JointHills, axes: Sequence[Axis], kT: float
+) -> ParallelBias | None:
+    """Checked, and with every default filled in from the settings of the `joint` hills."""
+    if given is None or given is False:
+        return None
+    given = ParallelBias() if given is True else given
+    if not isinstance(given, ParallelBias):
+        raise InputError(f"parallel_bias: expected True or a ParallelBias, found {given!r}")
+    blocks, height, names = None, joint.height, [axis.name for axis in axes]
+    if given.blocks is not None:
+        with error_context("parallel_bias: blocks"):
+            blocks = [[names[k] for k in block] for block in resolve_blocks(given.blocks, names)]
+        height = HEIGHT_PER_BLOCK * kT * len(blocks)
+        if not joint.height and (left_out := set(names).difference(*blocks)):
+            warn(
+                f"CV '{min(left_out)}' is in no block, so nothing biases it; add it to one"
+            )
+
+    def chosen(value: Any, default: Any) -> Any:
+        return default if value is None else value
+
+    return ParallelBias(
+        height=positive_number(chosen(given.height, height), "parallel_bias: height"),
+        bias_factor=checked_bias_factor(
+            chosen(given.bias_factor, joint.bias_factor), "parallel_bias: bias_factor"
+        ),
+        sigma=checked_widths(chosen(given.sigma, joint.sigma), "parallel_bias: sigma", axes),
+        blocks=blocks,
+    )
+
+
 def build_bias(
     axes: Sequence[Axis],
-    sigma: Sequence[float],
+    joint: JointHills,
+    parallel: Any,
     smoothing: Sequence[float],
     basis_size: Any,
-    parallel_sigma: Sequence[float] | None,
+    sketch: Sketch,
     kT: float,
 ) -> LearnedBias:
-    widest = zip(sigma, parallel_sigma or sigma, smoothing, strict=True)
+    """`parallel` is None, or from `resolved_parallel_bias`."""
+    widest = zip(joint.sigma, (parallel or joint).sigma, smoothing, strict=True)
     domain = Domain(axes, [math.hypot(max(a, b), rho) for a, b, rho in widest])
 
-    def bases(widths: Sequence[float], sizes: Any) -> list[FourierBasis]:
+    def bases(
+        sigma: Sequence[float], sizes: Sequence[Any], cvs: Iterable[int]
+    ) -> list[FourierBasis]:
         return [
             FourierBasis(
                 domain.origins[k],
                 domain.periods[k],
-                _basis_size(size, axes[k], widths[k], domain.periods[k]),
+                _basis_size(sizes[k], axes[k], sigma[k], domain.periods[k]),
                 smoothing[k],
             )
-            for k, size in enumerate(per_cv(sizes, "basis_size", axes))
+            for k in cvs
         ]
 
-    parallel = None
-    if parallel_sigma is not None:
-        parallel = ParallelTerm(bases(parallel_sigma, None), parallel_sigma, kT)
-    hills = PendingHills(sigma, smoothing, domain.periods)
-    return LearnedBias(domain, TensorTrain(bases(sigma, basis_size)), hills, parallel)
+    def train(sigma: Sequence[float], sizes: Sequence[Any], cvs: Sequence[int]) -> HillTrain:
+        own = bases(sigma, sizes, cvs)
+        sketch.check_size([basis.size for basis in own])
+        hills = PendingHills(*([row[k] for k in cvs] for row in (sigma, smoothing, domain.periods)))
+        return HillTrain(cvs, TensorTrain(own), hills, Compressor(len(cvs), sketch))
+
+    every_cv, automatic = range(len(axes)), [None] * len(axes)
+    joint_train = train(joint.sigma, per_cv(basis_size, "basis_size", axes), every_cv)
+    terms: dict[str, BiasTerm] = {
+        "joint": JointTerm(joint_train, joint.sigma, joint.height, joint.bias_factor, kT)
+    }
+    if parallel is not None:
+        terms["parallel"] = ParallelTerm(
+            bases(parallel.sigma, automatic, every_cv),
+            parallel.sigma,
+            parallel.blocks and resolve_blocks(parallel.blocks, [axis.name for axis in axes]),
+            partial(train, parallel.sigma, automatic),
+            parallel.height,
+            parallel.bias_factor,
+            kT,
+        )
+    return LearnedBias(domain, terms)

@@ -1,17 +1,13 @@
-"""Compressing a bias, and keeping the record of what each compression cost it."""
+"""The record of what each compression cost a bias."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..errors import RunError
 from ..tt.settings import Sketch
-from ..tt.sketch import sketch_hills
 from ..tt.train import ResizableModule
-from .learned import LearnedBias
 
-_NEW_PROBES = 256
 _OLD_PROBES = 128
 _LARGE_ERROR = 0.25  # root mean square, in kT
 _LARGE_JUMP = 1.0  # at any one point, in kT
@@ -19,9 +15,15 @@ _LARGE_JUMP = 1.0  # at any one point, in kT
 
 @dataclass(frozen=True)
 class Compression:
-    """One compression. Errors are changes of the bias at visited points, in energy units."""
+    """The record of one compression.
 
-    hills: int  # in the train afterwards
+    hills: how many the train holds afterwards.
+    rms_error, max_error: the change of the bias at visited points, in its energy unit.
+    capped: whether the cap on the ranks cut more than the tolerance would have.
+    ranks: of the train afterwards, one for each bond between two CVs.
+    """
+
+    hills: int
     rms_error: float
     max_error: float
     capped: bool
@@ -80,23 +82,6 @@ class Compressor(ResizableModule):
 
     def hills_compressed(self) -> int:
         return int(self.counts[-1, 0]) if len(self.counts) else 0
-
-    def compress(self, bias: LearnedBias) -> Compression:
-        """Move the pending hills into the train."""
-        hills, train = bias.hills, bias.tensor_train
-        cores, capped = sketch_hills(
-            train, hills.centres, hills.sigma, hills.heights, self.settings, len(self.counts)
-        )
-        if not all(core.isfinite().all() for core in cores):
-            raise RunError("the compression gave a train that is not finite; the bias is unchanged")
-        new_probes = subsample(hills.centres, _NEW_PROBES)
-        probes = torch.cat([self.visited, new_probes])
-        before = bias.joint_in_chunks(probes)
-        added = len(hills.heights)
-        train.set_coefficients(cores)
-        hills.clear()
-        self.remember(new_probes, added)
-        return self.record(added, train(probes) - before, capped, train.ranks())
 
     def remember(self, points: Tensor, added: int) -> None:
         """Give new points their share of the sample, and old ones the rest."""

@@ -41,8 +41,11 @@ class Domain(nn.Module):
         }.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
 
+    def clamp(self, values: Tensor) -> Tensor:
+        return torch.clamp(values, self.lower, self.upper)
+
     def forward(self, values: Tensor) -> Tensor:
         if not self.any_bounded:
             return values
-        inside = torch.clamp(values, self.lower, self.upper)
+        inside = self.clamp(values)
         return inside + self.margin * torch.tanh((values - inside) / self.margin)

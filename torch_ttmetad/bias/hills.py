@@ -9,6 +9,8 @@ from torch import Tensor
 from ..tt.train import ResizableModule
 
 _REACH = 5.25  # widths beyond which a Gaussian is under 1e-6
+# Entries of the largest temporary when many points are evaluated: a CPU's cache holds it.
+_CHUNK_ENTRIES = 60_000
 
 
 class PendingHills(ResizableModule):
@@ -39,7 +41,17 @@ class PendingHills(ResizableModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """(batch, D) -> (batch)."""
-        turns = (x / self.periods).unsqueeze(1) - self.centres / self.periods
+        return self.sum(x, self.centres, self.heights)
+
+    def sum_in_chunks(self, x: Tensor, centres: Tensor, heights: Tensor) -> Tensor:
+        """`sum` in bounded memory."""
+        entries = _CHUNK_ENTRIES if x.device.type == "cpu" else 500 * _CHUNK_ENTRIES
+        rows = max(1, entries // max(1, centres.numel()))
+        return torch.cat([self.sum(chunk, centres, heights) for chunk in x.split(rows)])
+
+    def sum(self, x: Tensor, centres: Tensor, heights: Tensor) -> Tensor:
+        """Of any hills of this shape."""
+        turns = (x / self.periods).unsqueeze(1) - centres / self.periods
         turns = turns - torch.round(turns.detach())
         if self.images == 0:
             shapes = torch.exp((turns * turns) @ -self.sharpness)
@@ -47,7 +59,7 @@ class PendingHills(ResizableModule):
             image = torch.arange(-self.images, self.images + 1, dtype=x.dtype, device=x.device)
             exponents = -self.sharpness.unsqueeze(-1) * (turns.unsqueeze(-1) + image) ** 2
             shapes = torch.exp(exponents.logsumexp(-1).sum(-1))
-        return self.lowering * (shapes @ self.heights)
+        return self.lowering * (shapes @ heights)
 
     def append(self, centres: Tensor, heights: Tensor) -> None:
         self.centres = torch.cat([self.centres, centres])

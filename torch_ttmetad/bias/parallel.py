@@ -1,67 +1,194 @@
-"""Parallel-bias metadynamics (Pfaendtner and Bonomi, 2015): one bias along each CV."""
+"""Parallel-bias metadynamics (Pfaendtner and Bonomi, 2015), with a bias on each block of CVs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from ..errors import InputError
 from ..tt.basis import FourierBasis
+from .block_groups import BlockGroup, DenseBlocks, TrainBlock, group_blocks, padded
+from .blocks import Block
+from .hill_train import HillTrain
+from .rescaling import Rescaling
+from .term import BiasTerm, HillFile
+
+HEIGHT_PER_BLOCK = 0.5  # kT
+TALLEST_RISE = 3.0  # kT, of one block's bias in one round of hills
+_CHUNK_ENTRIES = 1_000_000  # of the waves of all blocks
+_PROBES = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
 class ParallelBias:
-    """Settings of the fast start. Each defaults to that of the joint hills."""
+    """Settings of the parallel bias: a well-tempered bias on each block of CVs.
+
+    blocks: "pairs" for all pairs of CVs, "neighbours" for each CV with the next two, or lists of
+        names, which may overlap and differ in size. By default each CV is a block of its own.
+    height: what the blocks share at each deposition, in the bias's energy unit. By default
+        0.5 kT times the number of blocks, or without `blocks` the height of the joint hills.
+    bias_factor, sigma: by default those of the joint hills.
+    """
 
     height: float | None = None
     bias_factor: float | None = None
     sigma: float | Sequence[float] | None = None
+    blocks: str | Sequence[Sequence[str]] | None = None
 
 
-class ParallelTerm(nn.Module):
-    """-kT ln mean_k exp(-V_k / kT), each V_k a Fourier series that takes hills as they fall."""
+class ParallelTerm(BiasTerm):
+    """-kT ln mean_b exp(-V_b / kT), over the biases V_b of the blocks.
 
-    coefficients: Tensor
+    `blocks` of None is one block for each CV, with no limit on the heights.
+    """
+
     origins: Tensor
     frequencies: Tensor
     phases: Tensor
-    amplitudes: Tensor
-    envelopes: Tensor
+    order: Tensor  # from the order of the groups into that of the blocks
+    height_scales: Tensor
+    membership: Tensor  # (blocks, D), which gives a stored state its meaning
+    n_hills: Tensor
 
-    def __init__(self, bases: Sequence[FourierBasis], sigma: Sequence[float], kT: float) -> None:
-        super().__init__()
-        self.kT = kT
-        self.sizes = [basis.size for basis in bases]
-        origins = torch.tensor([basis.origin for basis in bases], dtype=torch.float64)
-        self.register_buffer("origins", origins, persistent=False)
-        widths = torch.tensor(sigma, dtype=torch.float64)
-        for name, rows in {
-            "frequencies": [basis.frequencies for basis in bases],
-            "phases": [basis.phases for basis in bases],
-            "amplitudes": [basis.smoothed_amplitudes for basis in bases],
-            "envelopes": [b.hill_envelope(width) for b, width in zip(bases, widths, strict=True)],
+    def __init__(
+        self,
+        bases: Sequence[FourierBasis],
+        sigma: Sequence[float],
+        blocks: Sequence[Block] | None,
+        make_train: Callable[[Block], HillTrain],
+        height: float,
+        bias_factor: float,
+        kT: float,
+    ) -> None:
+        super().__init__(height, bias_factor, kT)
+        self.has_blocks = blocks is not None
+        self.blocks = list(blocks or [(k,) for k in range(len(bases))])
+        self.n_components, self.sigma = len(self.blocks), list(sigma)
+        self.bases = nn.ModuleList(bases)
+        groups = group_blocks(self.blocks, bases, sigma, make_train)
+        self.groups = nn.ModuleList(groups)
+        for name, tensor in {
+            "origins": torch.tensor([basis.origin for basis in bases], dtype=torch.float64),
+            "frequencies": padded([basis.frequencies for basis in bases]),
+            "phases": padded([basis.phases for basis in bases]),
+            "order": torch.tensor([k for group in groups for k in group.places]).argsort(),
+            "height_scales": _height_scales(self.blocks, bases, sigma),
         }.items():
-            padded = nn.utils.rnn.pad_sequence(rows, batch_first=True)
-            self.register_buffer(name, padded, persistent=False)
-        self.register_buffer("coefficients", torch.zeros_like(self.envelopes))
+            self.register_buffer(name, tensor, persistent=False)
+        members = [[k in block for k in range(len(bases))] for block in self.blocks]
+        self.register_buffer("membership", torch.tensor(members))
+        self.register_buffer("n_hills", torch.tensor(0))
 
-    def waves(self, x: Tensor) -> Tensor:
-        return torch.cos((x - self.origins).unsqueeze(-1) * self.frequencies - self.phases)
+    def waves(self, points: Tensor) -> Tensor:
+        return torch.cos((points - self.origins).unsqueeze(-1) * self.frequencies - self.phases)
 
-    def components(self, x: Tensor) -> Tensor:
-        """Each CV's own bias: (batch, D) -> (batch, D)."""
-        return (self.waves(x) * (self.amplitudes * self.coefficients)).sum(-1)
+    def components(self, points: Tensor) -> Tensor:
+        waves, biases = self.waves(points), []
+        for group in self.groups:
+            biases.append(group(points, waves))
+        return torch.cat(biases, dim=1).index_select(1, self.order)
 
-    def combined(self, components: Tensor) -> Tensor:
+    def combine(self, components: Tensor) -> Tensor:
         total = torch.logsumexp(components / -self.kT, dim=-1)
-        return self.kT * (math.log(len(self.sizes)) - total)
+        return self.kT * (math.log(self.n_components) - total)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """(batch, D) -> (batch)."""
-        return self.combined(self.components(x))
+    def shares(self, components: Tensor) -> Tensor:
+        """Of the force and of a deposition: the block with the lowest bias gets the most."""
+        return torch.softmax(components / -self.kT, dim=-1)
 
-    def append(self, centres: Tensor, heights: Tensor) -> None:
-        """Add a hill along each CV for each row; both are (hills, D)."""
-        added = (self.waves(centres) * heights.unsqueeze(-1)).sum(0)
-        self.coefficients = self.coefficients + added * self.envelopes
+    def block_groups(self) -> list[BlockGroup]:
+        return [group for group in self.groups if isinstance(group, BlockGroup)]
+
+    def trains(self) -> list[HillTrain]:
+        return [group.hill_train for group in self.groups if isinstance(group, TrainBlock)]
+
+    def hill_heights(self, points: Tensor, energy: Tensor | None) -> Tensor:
+        own = torch.cat([self.components(chunk) for chunk in points.split(self._chunk_rows())])
+        heights = self.shares(own) * self.tempered(own)
+        if not self.has_blocks:
+            return heights
+        limit = TALLEST_RISE * self.kT
+        heights = (heights * self.height_scales).clamp(max=limit)
+        if len(points) < 2:
+            return heights
+        # Walkers that stand together pile their hills up, and none has felt the others'.
+        waves = self.waves(points)
+        rises = [g.rise(points, waves, heights[:, g.places]) for g in self.block_groups()]
+        return heights * limit / torch.cat(rises, 1).index_select(1, self.order).clamp(min=limit)
+
+    def add_hills(self, points: Tensor, heights: Tensor) -> None:
+        rows, groups = self._chunk_rows(), self.block_groups()
+        for chunk, own in zip(points.split(rows), heights.split(rows), strict=True):
+            waves = self.waves(chunk)
+            for group in groups:
+                group.add_hills(chunk, waves, own if len(groups) == 1 else own[:, group.places])
+        self.n_hills = self.n_hills + len(points)
+
+    def _chunk_rows(self) -> int:
+        return max(1, _CHUNK_ENTRIES // (self.n_components * self.frequencies.shape[1]))
+
+    def hill_files(self, is_alone: bool) -> list[HillFile]:
+        def file(name: str, heights: dict[int, Block]) -> HillFile:
+            cvs = tuple(sorted({cv for block in heights.values() for cv in block}))
+            return HillFile(name, cvs, tuple(self.sigma[k] for k in cvs), heights, self.bias_factor)
+
+        blocks = dict(enumerate(self.blocks))
+        if not self.has_blocks:
+            return [file(f"HILLS.parallel.{k + 1}", {k: block}) for k, block in blocks.items()]
+        # One block alone is ordinary well-tempered metadynamics.
+        return [file("HILLS" if is_alone and len(blocks) == 1 else "HILLS.blocks", blocks)]
+
+    def description(self) -> str:
+        count = self.n_components
+        over = f" over {count} block{'s' * (count > 1)}" * self.has_blocks
+        return f"parallel bias{over} (bias factor {self.bias_factor:g})"
+
+    def probe_points(self) -> Tensor:
+        """Spread evenly, which covers one or two CVs; a train knows where it has been."""
+        periods = torch.tensor([basis.period for basis in self.bases], dtype=torch.float64)
+        turns = torch.quasirandom.SobolEngine(len(periods)).draw(_PROBES, dtype=torch.float64)
+        points = [self.origins + periods * turns]
+        for train in self.trains():
+            visited = train.visited()
+            points.append(points[0][: len(visited)].clone())
+            points[-1][:, train.cvs] = visited
+        return torch.cat(points)
+
+    def adopt(self, source: Self, rescaling: Rescaling) -> None:
+        if set(source.blocks) != set(self.blocks):
+            raise InputError(
+                f"its parallel bias has other blocks ({source.n_components}) than this run's "
+                f"({self.n_components}); expected the same [parallel_bias] blocks"
+            )
+        theirs: dict[Block, tuple[Any, int]] = {
+            block: (group, k)
+            for group in source.block_groups()
+            for k, block in enumerate(group.blocks)
+        }
+        bases: Any = list(zip(self.bases, source.bases, strict=True))
+        for group in self.block_groups():
+            for k, block in enumerate(group.blocks):
+                other, place = theirs[block]
+                if isinstance(group, DenseBlocks):
+                    group.adopt(other, k, place, bases, rescaling)
+                elif isinstance(group, TrainBlock):
+                    group.hill_train.adopt(other.hill_train, rescaling)
+        self.n_hills = source.n_hills.clone()
+
+    def check_state(self, state_dict: Mapping[str, Tensor], prefix: str) -> None:
+        ours = self.membership.cpu()
+        if not torch.equal(state_dict.get(prefix + "membership", ours).cpu(), ours):
+            raise InputError("state: it was saved with other blocks in its parallel bias")
+
+
+def _height_scales(
+    blocks: Sequence[Block], bases: Sequence[FourierBasis], sigma: Sequence[float]
+) -> Tensor:
+    """A larger block fills more slowly and would take all the time, so its hills are taller."""
+    covered = [math.sqrt(2 * math.pi) * s / b.period for s, b in zip(sigma, bases, strict=True)]
+    per_cv = torch.tensor(covered, dtype=torch.float64).clamp(max=1.0).log().mean()
+    sizes = torch.tensor([len(block) for block in blocks], dtype=torch.float64)
+    return torch.exp(per_cv * (sizes.mean() - sizes))

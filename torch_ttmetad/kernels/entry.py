@@ -35,7 +35,7 @@ def forces_kernel() -> Any:
 
 @cache
 def bias_kernel() -> Any:
-    """(plan, rows, input, output): each row of values -> its gradients, bias and energy."""
+    """(plan, rows, input, output): each row of values -> its gradients, bias, energy and terms."""
     digest = source_digest()
 
     def bias(where: int, rows: int, inputs: int, outputs: int) -> None:
@@ -43,12 +43,14 @@ def bias_kernel() -> Any:
         plan = plan_at(where, 0)
         width = plan.n_cvs
         for index in range(rows):
-            result = doubles(outputs + 8 * index * (width + 2))
+            result = doubles(outputs + 8 * index * (width + 2 + plan.n_terms))
             for k in range(width):
                 doubles(plan.values)[k] = doubles(inputs)[index * width + k]
             evaluate_bias(plan)
             for k in range(width):
                 result[k] = doubles(plan.gradients)[k]
             result[width], result[width + 1] = plan.bias, plan.energy
+            for k in range(plan.n_terms):
+                result[width + 2 + k] = doubles(plan.term_energies)[k]
 
     return cached_c_function("void(int64, int64, int64, int64)", bias)

@@ -5,6 +5,7 @@ LAMMPS can make it without Python. LLVM lowers the vectors to whatever the CPU h
 """
 
 import hashlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,19 @@ def source_digest() -> str:
 
 def address(array: np.ndarray) -> int:
     return int(array.ctypes.data)
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """float32 on a cache line, so that no vector straddles two."""
+    raw = np.zeros(math.prod(shape) + 16, dtype=np.float32)
+    start = -address(raw) % 64 // 4
+    return raw[start : start + math.prod(shape)].reshape(shape)
+
+
+def fill(record: np.ndarray, **fields: float | np.ndarray) -> None:
+    """Set fields of a record; an array stands for its address. The caller keeps it alive."""
+    for name, value in fields.items():
+        record[name] = address(value) if isinstance(value, np.ndarray) else value
 
 
 def _reader(result: Any) -> Any:

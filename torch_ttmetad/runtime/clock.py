@@ -1,44 +1,28 @@
 """Our own time, which goes on rising whatever the engine does to its step counter."""
 
-import numpy as np
-
-from ..io.files import Appender
-from ..store.records import segment_dtype, with_checksums
+from ..store.timeline import Segment
 
 
 class Clock:
-    """`step` is the engine's last step of dynamics; `ticks` and `time` count ours.
+    """`step` is the engine's last step of dynamics; `ticks` and `time` count ours."""
 
-    Each jump of the counter, or change of time step, starts a segment in the timeline,
-    from which a restart file's step can be matched to a moment of the run.
-    """
-
-    def __init__(self, step: int, ticks: int, time: float, timeline: Appender | None) -> None:
-        self.step = self._first_step = step
-        self._first_ticks, self._first_time = ticks, time
-        self.timestep = 0.0
-        self._timeline = timeline
+    def __init__(self, step: int, ticks: int, time: float) -> None:
+        self.step, self.segment = step, Segment(step, ticks, time, 0.0)
 
     @property
     def ticks(self) -> int:
-        return self._first_ticks + self.step - self._first_step
+        return self.segment.ticks_at(self.step)
 
     @property
     def time(self) -> float:
-        return self._first_time + (self.step - self._first_step) * self.timestep
+        return self.segment.time_at(self.step)
 
-    def mark(
-        self,
-        step: int,
-        timestep: float,
-        values: np.ndarray,
-        is_learning: bool,
-        is_end: bool = False,
-    ) -> None:
+    @property
+    def timestep(self) -> float:
+        return self.segment.timestep
+
+    def start_segment(self, step: int, timestep: float, is_learning: bool) -> Segment:
         """From now on the present moment is called `step`."""
-        self._first_ticks, self._first_time = self.ticks, self.time
-        self.step = self._first_step = step
-        self.timestep = timestep
-        if self._timeline is not None:
-            fields = (step, self.ticks, is_learning, is_end, self.time, timestep, values, 0)
-            self._timeline.write(with_checksums(np.array([fields], segment_dtype(len(values)))))
+        self.segment = Segment(step, self.ticks, self.time, timestep, is_learning)
+        self.step = step
+        return self.segment

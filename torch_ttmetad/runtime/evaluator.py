@@ -115,7 +115,9 @@ class Evaluator:
     def _evaluate_by_autograd(self) -> None:
         device = self._metad.version.device
         box = torch.tensor(self.box, device=device) if self.box.any() else None
-        found = self._by_autograd(torch.tensor(self.positions, device=device), box, with_virial=True)
+        found = self._by_autograd(
+            torch.tensor(self.positions, device=device), box, with_virial=True
+        )
         assert found.virial is not None
         self.values[:], self.forces[:] = found.values.cpu().numpy(), found.forces.cpu().numpy()
         self.virial[:] = found.virial.cpu().numpy()[VOIGT]

@@ -1,28 +1,38 @@
-"""The shared bias: walkers meet, pool their hills, and all apply the same change."""
+"""The shared bias: walkers synchronise, pool their hills, and all apply the same change."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..errors import warn
-from ..metadynamics import TTMetadynamics
+from ..metadynamics import Hills, TTMetadynamics
 from ..store.checkpoints import load_arrays, state_arrays
 from ..store.records import hill_dtype
 from ..store.run_writer import HillWriter
-from ..store.text_formats import Energies
 from .processes import Processes
 
 
+class Request(NamedTuple):
+    """Where the walkers of one process want hills."""
+
+    walker: int  # the first of its batch
+    ticks: int
+    time: float
+    values: np.ndarray  # (batch, D)
+    term_energies: np.ndarray | None  # (batch, terms)
+
+
 class Message(NamedTuple):
-    """What a process brings to a meeting."""
+    """What a process brings to a synchronisation."""
 
     is_ready: bool  # at a multiple of the pace, or finished
     is_finished: bool
     wants_stop: bool
-    steps_until_sync: int  # steps until it wants the next meeting
+    steps_until_sync: int  # that it asks for
     step: int
-    hills: np.ndarray | None
+    request: Request | None
 
 
 class HillExchange:
@@ -36,67 +46,66 @@ class HillExchange:
         next_round: int,
     ) -> None:
         self._metad, self._processes, self._writer = metad, processes, writer
-        self._round = self._first_round = next_round
-        self._like, self._domain = metad.bias.hills.sigma, metad.bias.domain
-        self._dtype = hill_dtype(len(metad.cvs.axes), bool(metad.parallel_bias))
-
-    def propose(self, values: np.ndarray, bias: Energies, ticks: int, time: float) -> np.ndarray:
-        """This walker's hills at (batch, CVs), tempered by the shared bias."""
-        biased = values[:, : self._metad.bias.dimension]
-        hills = np.empty(len(values), self._dtype)
-        hills["walker"] = self._processes.walker * len(values) + np.arange(len(values))
-        hills["round"], hills["clock"], hills["time"] = self._round, ticks, time
-        hills["values"] = biased
-        self._metad._warn_outside(biased)
-        heights = self._metad._hill_heights(self._points(biased), self._tensor(bias))
-        hills["heights"] = heights.cpu().numpy()
-        return hills
+        self._round, self._has_checked_walkers = next_round, False
+        self._dtype = hill_dtype(metad.bias.dimension, metad.bias.n_heights())
 
     def synchronise(self, message: Message) -> list[Message]:
-        """One meeting. A ready process comes back until all are ready, and then hills fall."""
+        """A ready process comes back until all are ready, and then hills fall."""
         while True:
             messages = self._processes.gather(message)
             if all(m.is_ready for m in messages) or any(m.wants_stop for m in messages):
-                self._deposit([m for m in messages if m.hills is not None])
+                self._deposit(messages)
                 return messages
             if not message.is_ready:
                 return messages
 
     def _deposit(self, messages: list[Message]) -> None:
-        parts = [m.hills for m in messages if m.hills is not None]
-        if not parts:
+        requests = [m.request for m in messages if m.request is not None]
+        if not requests:
             return
-        hills = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        values = np.concatenate([request.values for request in requests])
+        if self._writer is not None and not self._has_checked_walkers:
+            self._has_checked_walkers = True
+            _warn_about_walkers(values, {m.step for m in messages if m.request is not None})
+        like = self._metad.geometry
+        known = [r.term_energies for r in requests if r.term_energies is not None]
+        energies = torch.from_numpy(np.concatenate(known)).to(like) if known else None
+        hills = self._metad.propose_hills(torch.from_numpy(values).to(like), energies)
+        origins = [(r.walker + k, r.ticks, r.time) for r in requests for k in range(len(r.values))]
+        self.apply(hills, origins, self._compress_on_root)
+
+    def apply(
+        self, hills: Hills, origins: list[tuple[int, int, float]], compress: Callable[[], object]
+    ) -> None:
+        """Log one round and add it to the bias. An origin is a walker, its ticks and its time."""
         if self._writer is not None:
-            if self._round == self._first_round:
-                _warn_about_walkers(hills, {m.step for m in messages})
-            self._writer.append(hills)
+            records = np.empty(len(origins), self._dtype)
+            records["walker"], records["clock"], records["time"] = zip(*origins, strict=True)
+            records["round"] = self._round
+            records["values"], records["heights"] = (part.cpu().numpy() for part in hills)
+            self._writer.append(records)
         self._round += 1
-        self._metad._add_hills(self._points(hills["values"]), self._tensor(hills["heights"]))
-        if self._metad._compression_is_due():
-            # One process compresses, so that different CPUs cannot let the copies drift apart.
-            state = self._processes.on_root(self._compress)
-            if not self._processes.is_root:
-                load_arrays(self._metad, state)
+        self._metad.apply_hills(hills, compress)
+        if self._writer is not None:
+            self._writer.save_if_due()
 
-    def _compress(self) -> dict[str, np.ndarray]:
-        self._metad.compress()
-        assert self._writer is not None
-        self._writer.save()
-        return state_arrays(self._metad)
+    def _compress_on_root(self) -> None:
+        """So that different CPUs cannot let the copies drift apart."""
 
-    def _tensor(self, array: Energies) -> torch.Tensor:
-        return torch.from_numpy(np.array(array)).to(self._like)
+        def compress() -> dict[str, np.ndarray]:
+            self._metad.compress()
+            return state_arrays(self._metad)
 
-    def _points(self, values: np.ndarray) -> torch.Tensor:
-        return self._domain.forward(self._tensor(values))
+        state = self._processes.on_root(compress)
+        if not self._processes.is_root:
+            load_arrays(self._metad, state)
 
 
-def _warn_about_walkers(hills: np.ndarray, steps: set[int]) -> None:
-    distinct = len(np.unique(hills["values"], axis=0))
-    if distinct < len(hills):
+def _warn_about_walkers(values: np.ndarray, steps: set[int]) -> None:
+    distinct = len(np.unique(values, axis=0))
+    if distinct < len(values):
         warn(
-            f"{len(hills) - distinct} of the {len(hills)} walkers are exact copies of another; "
+            f"{len(values) - distinct} of the {len(values)} walkers are exact copies of another; "
             "give each its own seed or start (in LAMMPS, through the variable ${walker})"
         )
     if len(steps) > 1:

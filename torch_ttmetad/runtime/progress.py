@@ -1,5 +1,6 @@
 """Progress on stderr: a bar on a terminal, otherwise plain lines."""
 
+import math
 import shutil
 import sys
 import time
@@ -64,6 +65,12 @@ class Progress:
         )
         rate = f"{speed:,.0f}" if speed >= 100 else f"{speed:.3g}"
         bias = (
-            f"{self._metad.n_hills} hills, {shown}" if self._metad.height else "parallel bias alone"
+            f"{self._metad.n_hills} hills, {shown}"
+            if self._metad.hills_until_compression() < math.inf
+            else self._dense()
         )
         return f"step {step}, {rate} {unit}/day, {status}, {bias}"
+
+    def _dense(self) -> str:
+        hills = self._metad.n_hills
+        return f"{hills} hills" if hills else "parallel bias alone"

@@ -2,10 +2,12 @@
 
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
+from ..errors import library_message
 from ..io.files import replacing
 from ..metadynamics import TTMetadynamics
 from .records import damaged
@@ -22,7 +24,11 @@ def state_arrays(metad: TTMetadynamics) -> dict[str, np.ndarray]:
 
 def load_arrays(metad: TTMetadynamics, arrays: dict[str, np.ndarray]) -> None:
     own = {key: value for key, value in metad.state_dict().items() if key.startswith(_CV_KEYS)}
-    metad.load_state_dict(own | {key: torch.from_numpy(array) for key, array in arrays.items()})
+    journal, metad.journal = metad.journal, None  # this is the run's own doing
+    try:
+        metad.load_state_dict(own | {key: torch.from_numpy(array) for key, array in arrays.items()})
+    finally:
+        metad.journal = journal
 
 
 class Checkpoints:
@@ -39,7 +45,8 @@ class Checkpoints:
 
     def save(self, metad: TTMetadynamics, hills: int) -> None:
         with replacing(self.path(hills)) as stream:
-            np.savez(stream, allow_pickle=False, **state_arrays(metad))
+            arrays: Any = state_arrays(metad)
+            np.savez(stream, **arrays)
         kept = self.available()
         if len(kept) > _KEPT:
             # Dropping the one with the closest neighbours keeps the rest evenly spread.
@@ -50,7 +57,9 @@ class Checkpoints:
         path = self.path(hills)
         try:
             with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
-                load_arrays(metad, dict(archive))
+                # Written under NumPy before 2.2, version 1 has a stray array of this name.
+                names = [name for name in archive.files if name != "allow_pickle"]
+                load_arrays(metad, {name: archive[name] for name in names})
         except FileNotFoundError:
             raise
         except (
@@ -61,7 +70,7 @@ class Checkpoints:
             TypeError,
             zipfile.BadZipFile,
         ) as error:
-            reason = " ".join(str(error).split())[:120]
+            reason = library_message(error)
             if hills == 0:
                 raise damaged(path, reason) from None
             raise damaged(path, reason, "move it away, and it is rebuilt from the hills") from None

@@ -7,6 +7,7 @@ from typing import IO
 
 import numpy as np
 
+from ..errors import abridged
 from .records import damaged
 
 _CHUNK_BYTES = 1 << 24
@@ -59,7 +60,9 @@ def rows_until(path: Path, time: float) -> tuple[int, list[float] | None]:
             try:
                 row = [float(word) for word in line.split()] if line.endswith(b"\n") else []
             except ValueError:
-                raise damaged(path, f"a row reads {line[:40]!r}") from None
+                raise damaged(
+                    path, f"a row reads {abridged(line.decode(errors='replace').strip())!r}"
+                ) from None
             if row and row[0] <= time:
                 end, last = stream.tell(), row
             else:

@@ -7,9 +7,8 @@ import numpy as np
 from ..errors import InputError
 
 
-def hill_dtype(dimension: int, has_parallel: bool) -> np.dtype:
+def hill_dtype(dimension: int, heights: int) -> np.dtype:
     """A hill, in the run's units. Hills of one round were tempered by the same bias."""
-    heights = 1 + dimension * has_parallel
     return np.dtype(
         [
             *[(name, "<i8") for name in ("round", "walker", "clock")],

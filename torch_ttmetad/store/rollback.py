@@ -14,8 +14,7 @@ from ..io.files import Appender, replacing
 from ..metadynamics import TTMetadynamics
 from .colvar import rows_until
 from .run_folder import RunFolder
-from .run_writer import hills_formats
-from .text_formats import HillsFormat, plumed_scales
+from .text_formats import HillsFormat, hills_formats, plumed_scales
 
 
 @dataclass(frozen=True)
@@ -34,33 +33,26 @@ class Moment:
 
 def _moments(folder: RunFolder, hills: np.ndarray, walker: int, step: int) -> list[Moment]:
     """Every moment at which the walker was at `step`: several, if the counter was reset."""
-    settings, segments = folder.settings, folder.timeline(walker)
-    lengths = np.diff(segments["clock"])
-    own_clocks = hills["clock"][hills["walker"] == walker * settings.batch]
+    settings, timeline = folder.settings, folder.read_timeline(walker)
+    own_ticks = hills["clock"][hills["walker"] == walker * settings.batch]
     moments: dict[int, Moment] = {}
-    for index, segment in enumerate(segments):
-        first, offset = int(segment["step"]), step - int(segment["step"])
-        is_open = index == len(lengths) and not segment["is_end"]
-        if offset < 0 or not (is_open or offset <= (lengths[index] if index < len(lengths) else 0)):
-            continue
-        clock, timestep = int(segment["clock"]) + offset, float(segment["timestep"])
-        time = float(segment["time"]) + offset * timestep
+    for index, segment in timeline.holding(step):
+        ticks, time, timestep = segment.ticks_at(step), segment.time_at(step), segment.timestep
         colvar_end, row = rows_until(folder.colvar_path(walker), time + timestep / 2)
-        steps_since_row = np.inf if row is None else round((time - row[0]) / timestep)
-        has_rows = step - step % settings.stride <= first or steps_since_row < settings.stride
-        hill_is_due = segment["is_learning"] and step - step % settings.pace > first
-        has_hills = not hill_is_due or clock - step % settings.pace in own_clocks
+        steps_since_row = np.inf if row is None else step - segment.step_at(row[0])
+        has_rows = (
+            step - step % settings.stride <= segment.step or steps_since_row < settings.stride
+        )
+        hill_is_due = segment.is_learning and step - step % settings.pace > segment.step
+        has_hills = not hill_is_due or ticks - step % settings.pace in own_ticks
 
-        values = None
+        values = timeline.values_at(ticks)
         if row is not None and steps_since_row == 0 and settings.batch == 1:
             scales = plumed_scales(folder.axes, folder.empty_metad.units)
             values = np.array(row[1 : 1 + len(scales)]) / scales
-        for known in segments["values"][segments["clock"] == clock]:
-            values = known if values is None and np.isfinite(known).all() else values
-        highest = int((segments["step"][:index] + lengths[:index]).max(initial=step))
-        recorded = bool(has_rows and has_hills)
+        highest, recorded = timeline.highest_step(index, step), bool(has_rows and has_hills)
         moments.setdefault(
-            clock, Moment(step, clock, time, index, colvar_end, highest, values, recorded)
+            ticks, Moment(step, ticks, time, index, colvar_end, highest, values, recorded)
         )
     return list(moments.values())
 
@@ -98,12 +90,12 @@ def find_moment(
 
 
 def _known_steps(folder: RunFolder, walker: int) -> str:
-    segments = folder.timeline(walker)
-    if not len(segments):
+    segments = folder.read_timeline(walker).segments
+    if not segments:
         return ""
     last, row = segments[-1], rows_until(folder.colvar_path(walker), np.inf)[1]
-    steps = max(0, round((row[0] - last["time"]) / last["timestep"])) if row else 0
-    return f" (it began at step {segments[0]['step']} and is recorded to {last['step'] + steps})"
+    reached = max(last.step, last.step_at(row[0])) if row else last.step
+    return f" (it began at step {segments[0].step} and is recorded to {reached})"
 
 
 def hills_until(folder: RunFolder, hills: np.ndarray, moments: Sequence[Moment]) -> int:
@@ -164,7 +156,7 @@ def _cut_hills_file(path: Path, text: HillsFormat, hills: np.ndarray, aside: Pat
             for line in itertools.islice(stream, len(hills)):
                 if line.endswith(b"\n"):
                     size, present = size + len(line), present + 1
-            if present and text.lines(hills[present - 1 : present]) != _line_before(path, size):
+            if present and not _ends_with(path, size, text.lines(hills[present - 1 : present])):
                 size = present = 0
     _cut(path, size, aside)
     file = Appender(path)
@@ -174,7 +166,7 @@ def _cut_hills_file(path: Path, text: HillsFormat, hills: np.ndarray, aside: Pat
     file.close()
 
 
-def _line_before(path: Path, offset: int) -> bytes:
+def _ends_with(path: Path, offset: int, line: bytes) -> bool:
     with open(path, "rb") as stream:
-        start = stream.seek(max(0, offset - 8192))
-        return stream.read(offset - start).splitlines(keepends=True)[-1]
+        stream.seek(max(0, offset - len(line) - 1))
+        return bool(line) and stream.read(len(line) + 1) == b"\n" + line

@@ -10,10 +10,11 @@ import torch
 
 from ..errors import InputError, MetadynamicsWarning
 from ..io.files import PathLike
-from ..metadynamics import TTMetadynamics
+from ..metadynamics import Hills, TTMetadynamics
 from .checkpoints import Checkpoints
 from .records import damaged, hill_dtype, read_records, segment_dtype
 from .settings import FORMAT_VERSION, RunSettings, build_metadynamics
+from .timeline import Timeline
 
 _REPLAY_CHUNK = 4096
 
@@ -45,7 +46,7 @@ class RunFolder(Layout):
             raise damaged(self.settings_path, str(error)) from None
         self.axes = self.empty_metad.all_axes
         self.hill_dtype = hill_dtype(
-            len(self.empty_metad.cvs.axes), bool(self.empty_metad.parallel_bias)
+            self.empty_metad.bias.dimension, self.empty_metad.bias.n_heights()
         )
         self.segment_dtype = segment_dtype(len(self.axes))
 
@@ -58,6 +59,8 @@ class RunFolder(Layout):
             version = content.pop("format")
             if version <= FORMAT_VERSION:
                 del content["written_by"]
+                if parallel := content["metadynamics"]["parallel_bias"]:
+                    parallel.setdefault("blocks", None)  # version 1 had none
                 return RunSettings(**content)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise damaged(self.settings_path, str(error)) from None
@@ -78,6 +81,9 @@ class RunFolder(Layout):
 
     def timeline(self, walker: int) -> np.ndarray:
         return read_records(self.timeline_path(walker), self.segment_dtype)
+
+    def read_timeline(self, walker: int) -> Timeline:
+        return Timeline(self.timeline_path(walker), len(self.axes))
 
     def restore(self, metad: TTMetadynamics, count: int | None = None) -> None:
         """Set `metad` to the bias after `count` logged hills, by default all."""
@@ -100,8 +106,7 @@ class RunFolder(Layout):
                 wanted = int(np.searchsorted(hills["round"], hills["round"][wanted]))
             if count < starts[starts <= wanted].max(initial=0):
                 count = self._restore_checkpoint(metad, wanted)
-            compresses = metad.height and wanted - count + metad.n_pending >= metad.compress_every
-            if exact or not compresses:
+            if exact or wanted - count < metad.hills_until_compression():
                 replay(metad, hills[count:wanted])
                 count = max(count, wanted)
             elif (nearest := int(starts[np.abs(starts - wanted).argmin()])) > count:
@@ -123,21 +128,21 @@ class RunFolder(Layout):
         raise damaged(self.checkpoints.path(0), "no such file")
 
 
+def as_hills(records: np.ndarray, metad: TTMetadynamics) -> Hills:
+    like = metad.geometry
+    return Hills(*(torch.from_numpy(records[name].copy()).to(like) for name in Hills._fields))
+
+
 def replay(metad: TTMetadynamics, hills: np.ndarray) -> None:
     """Add logged hills with their logged heights, compressing after the rounds that the run did."""
-    like, rounds = metad.bias.hills.sigma, hills["round"]
-    start = 0
+    rounds, start = hills["round"], 0
     while start < len(hills):
-        room = metad.compress_every - metad.n_pending if metad.height else _REPLAY_CHUNK
-        last = min(len(hills), start + max(1, min(room, _REPLAY_CHUNK))) - 1
+        room = int(min(metad.hills_until_compression(), _REPLAY_CHUNK))
+        last = min(len(hills), start + max(1, room)) - 1
         stop = last + 1
         while stop < len(hills) and rounds[stop] == rounds[last]:
             stop += 1
-        values, heights = (hills[name][start:stop].copy() for name in ("values", "heights"))
-        points = metad.bias.points(torch.from_numpy(values).to(like))
-        metad._add_hills(points, torch.from_numpy(heights).to(like))
-        if metad._compression_is_due():
-            metad.compress()
+        metad.apply_hills(as_hills(hills[start:stop], metad))
         start = stop
 
 

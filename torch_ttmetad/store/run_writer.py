@@ -12,14 +12,10 @@ from ..metadynamics import TTMetadynamics
 from .records import with_checksums
 from .run_folder import Layout
 from .settings import RunSettings
-from .text_formats import ColvarFormat, HillsFormat
+from .text_formats import ColvarFormat, hills_formats
 
 _OUR_NAMES = ("run.json", "state", "HILLS*", "COLVAR*")
-
-
-def hills_formats(metad: TTMetadynamics) -> list[HillsFormat]:
-    parallel = range(len(metad.cvs.axes)) if metad.parallel_bias else ()
-    return [HillsFormat(metad), *(HillsFormat(metad, k) for k in parallel)]
+_MOST_TO_REPLAY = 10_000  # hills after a checkpoint, where no compression brings one
 
 
 def check_is_free(path: PathLike, advice: str = "choose another folder") -> None:
@@ -98,12 +94,16 @@ class HillWriter:
     def sync(self) -> None:
         self._log.sync()
 
-    def save(self) -> None:
+    def save(self, even_if_saved: bool = False) -> None:
         """A checkpoint, never ahead of what the log holds on disk."""
-        if self._count > self._saved:
+        if even_if_saved or self._count > self._saved:
             self.sync()
             self._layout.checkpoints.save(self._metad, self._count)
             self._saved = self._count
+
+    def save_if_due(self) -> None:
+        if self._count - self._saved >= _MOST_TO_REPLAY:
+            self.save()
 
     def close(self) -> None:
         self._log.close()

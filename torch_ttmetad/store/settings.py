@@ -10,10 +10,11 @@ from .. import __version__
 from ..bias.parallel import ParallelBias
 from ..bias.walls import Wall
 from ..cvs.collection import describe, rebuild
+from ..errors import abridged
 from ..metadynamics import TTMetadynamics
 from ..tt.settings import Sketch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
         if not math.isclose(stored, given, rel_tol=1e-9):
             yield f"{where} was {stored:.9g} and is now {given:.9g}"
     elif stored != given:
-        yield f"{where} was {stored!r:.70} and is now {given!r:.70}"
+        yield f"{where} was {abridged(repr(stored))} and is now {abridged(repr(given))}"
 
 
 def _finite_or_none(value: float) -> float | None:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from ..bias.term import HillFile
 from ..cvs.base import Axis
 from ..metadynamics import TTMetadynamics
 from ..units import Units
@@ -31,35 +31,48 @@ def _header(fields: list[str], settings: list[str], axes: Sequence[Axis], units:
 
 
 class HillsFormat:
-    """One HILLS file: the joint hills, or with `parallel` those along that one CV."""
+    """One text file of hills: PLUMED's HILLS, or a table with a height for each block."""
 
-    def __init__(self, metad: TTMetadynamics, parallel: int | None = None) -> None:
-        source: Any = metad if parallel is None else metad.parallel_bias
-        self.name = "HILLS" if parallel is None else f"HILLS.parallel.{parallel + 1}"
-        self.is_used = source.height > 0
-        self._columns = slice(None) if parallel is None else slice(parallel, parallel + 1)
-        self._height_column = 0 if parallel is None else parallel + 1
-        axes, factor = metad.cvs.axes[self._columns], source.bias_factor
+    def __init__(self, metad: TTMetadynamics, file: HillFile, first_height: int) -> None:
+        self.name, factor = file.name, file.bias_factor
+        self._columns, self._heights = list(file.cvs), [first_height + k for k in file.heights]
+        axes = [metad.cvs.axes[k] for k in file.cvs]
         self._scales = plumed_scales(axes, metad.units)
-        tempered = math.isfinite(factor)
         self._height_scale = metad.units.to_plumed("energy") / (1 - 1 / factor)
         names = [axis.name for axis in axes]
-        fields = [*names, *(f"sigma_{name}" for name in names), "height", "biasf"]
-        self.header = _header(
-            fields, ["multivariate false", "kerneltype gaussian"], axes, metad.units
-        )
-        widths = "".join(f" {width:.10g}" for width in self._scales * source.sigma[self._columns])
-        self._line = (
-            f"%.12g{' %.10g' * len(axes)}{widths} %.10g {factor if tempered else -1:.10g}\n"
-        )
+        widths = [f"{width:.10g}" for width in self._scales * file.sigma]
+        biasf = f"{factor if math.isfinite(factor) else -1:.10g}"
+        settings = ["multivariate false", "kerneltype gaussian"]
+        if len(file.heights) <= 1:
+            fields = [*(f"sigma_{name}" for name in names), "height", "biasf"]
+            tail = f"{' '.join(widths)} %.10g {biasf}"
+        else:
+            blocks = ([metad.cvs.names[k] for k in block] for block in file.heights.values())
+            fields = [f"height:{','.join(block)}" for block in blocks]
+            settings += [f"sigma_{n} {w}" for n, w in zip(names, widths, strict=True)]
+            settings.append(f"biasf {biasf}")
+            tail = " ".join(["%.4g"] * len(fields))
+        self.header = _header(names + fields, settings, axes, metad.units)
+        self._line = f"%.12g{' %.10g' * len(axes)} {tail}\n"
 
     def lines(self, hills: np.ndarray) -> bytes:
-        if not self.is_used:
+        if not self._heights:
             return b""
         centres = (hills["values"][:, self._columns] * self._scales).tolist()
-        heights = (hills["heights"][:, self._height_column] * self._height_scale).tolist()
+        heights = (hills["heights"][:, self._heights] * self._height_scale).tolist()
         rows = zip(hills["time"].tolist(), centres, heights, strict=True)
-        return "".join(self._line % (time, *centre, h) for time, centre, h in rows).encode()
+        return "".join(self._line % (time, *centre, *h) for time, centre, h in rows).encode()
+
+
+def hills_formats(metad: TTMetadynamics) -> list[HillsFormat]:
+    is_alone, columns = len(metad.bias.learning_terms()) == 1, metad.bias.height_columns()
+    # A later term may take the name of a file that an earlier one leaves empty.
+    formats = {
+        file.name: HillsFormat(metad, file, columns[name].start)
+        for name, term in metad.bias.named_terms().items()
+        for file in term.hill_files(is_alone)
+    }
+    return list(formats.values())
 
 
 class ColvarFormat:

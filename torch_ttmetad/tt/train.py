@@ -59,6 +59,9 @@ class TensorTrain(nn.Module):
     def bases(self) -> list[FourierBasis]:
         return [core.basis for core in self._cores()]
 
+    def sizes(self) -> list[int]:
+        return [basis.size for basis in self.bases()]
+
     def coefficients(self) -> list[Tensor]:
         return [core.coefficients for core in self._cores()]
 

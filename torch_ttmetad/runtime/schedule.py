@@ -1,0 +1,66 @@
+"""When hills fall, when rows are written, and when the processes synchronise."""
+
+import math
+import time
+from dataclasses import dataclass
+
+from ..errors import whole_number
+
+DEFAULT_STRIDE = 100
+_SECONDS_BETWEEN_SYNCS = 1.0  # at most, so that a slow system still answers a signal
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Steps between hills and between COLVAR rows, and the last step that may get a hill."""
+
+    pace: int
+    stride: int | None = None
+    freeze_at: int | None = None
+    frozen: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "pace", whole_number(self.pace, "pace"))
+        stride = min(self.pace, DEFAULT_STRIDE) if self.stride is None else self.stride
+        object.__setattr__(self, "stride", whole_number(stride, "stride"))
+        if self.freeze_at is not None:
+            whole_number(self.freeze_at, "freeze_at", 0)
+
+
+class Scheduler:
+    """Follows a schedule through a run. Steps are the engine's, and ticks are ours."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.pace, self.stride = schedule.pace, schedule.stride or 1
+        self.is_learning = not schedule.frozen
+        self._freeze_at = math.inf if schedule.freeze_at is None else schedule.freeze_at
+        self._steps_until_sync = 1
+        self.note_sync(0, 1)
+
+    def note_step(self, step: int) -> bool:
+        """Returns whether the bias has just frozen. It stays so if the counter is reset."""
+        freezes = self.is_learning and step >= self._freeze_at
+        self.is_learning &= not freezes
+        return freezes
+
+    def note_sync(self, ticks: int, steps_until_sync: int) -> None:
+        self._synced_ticks, self._synced_at = ticks, time.monotonic()
+        self._steps_until_sync = steps_until_sync
+
+    def sync_is_due(self, ticks: int) -> bool:
+        return ticks >= self._synced_ticks + self._steps_until_sync
+
+    def affordable_steps(self, ticks: int) -> int:
+        """Until the next synchronisation, at this process's present speed."""
+        seconds = max(time.monotonic() - self._synced_at, 1e-9)
+        steps = (ticks - self._synced_ticks) * _SECONDS_BETWEEN_SYNCS / seconds
+        return max(1, min(int(steps), 8 * self._steps_until_sync, self.pace))
+
+    def next_event(self, step: int, ticks: int) -> int:
+        wait = min(
+            self.pace - step % self.pace,
+            self.stride - step % self.stride,
+            self._synced_ticks + self._steps_until_sync - ticks,
+            self._freeze_at - step if self.is_learning else math.inf,
+        )
+        return step + max(1, int(wait))
