@@ -14,13 +14,13 @@ from torch_ttmetad.lammps_interface.script.commands import Command, read_script
 from torch_ttmetad.lammps_interface.script.console import Console
 from torch_ttmetad.lammps_interface.script.nesting import branches, inner_commands, walk
 from torch_ttmetad.lammps_interface.script.segments import segments
-from torch_ttmetad.lammps_interface.script.vocabulary import FLOW, MOVE_THE_STEP
+from torch_ttmetad.lammps_interface.script.vocabulary import FLOW, MOVE_THE_STEP, SHAPE_THE_DYNAMICS
 from torch_ttmetad.runtime.processes import Processes
 
 _MAX_DEPTH = 16  # LAMMPS's own limit on nested files
 _NEVER_UNSEEN = (*FLOW, *MOVE_THE_STEP, "clear", "read_restart")
 # We read the arguments of these, so their variables are replaced before LAMMPS gets the line.
-_READ_HERE = (*FLOW, "include", "if", "partition", "run", "fix", "unfix")
+_READ_HERE = (*FLOW, "include", "if", "partition", "run", *SHAPE_THE_DYNAMICS)
 
 
 class Finished(Exception):

@@ -52,7 +52,7 @@ def walk(
         yield command
         inner, file = inner_commands(command), command.word(1)
         yield from walk(inner, read, seen)
-        if "$" in command.name or command.name == "python" or _may_hide_commands(command):
+        if "$" in command.name or _may_hide_commands(command):
             yield None
         elif command.name in ("include", "jump") and file not in ("SELF", *seen):
             content = None if "$" in file else read(Path(file))

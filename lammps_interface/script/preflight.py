@@ -46,7 +46,7 @@ class Preflight:
         self._commands: list[Command] = []
         self._is_complete = True  # the text shows every command that can run
         for command in walk(read_script(path), self._read, frozenset([str(path)])):
-            if command is None:
+            if command is None or command.name == "python":
                 self._is_complete = False
             else:
                 self._commands.append(command)
