@@ -1,10 +1,7 @@
 """The bias, or a torch potential, on a LAMMPS instance that the user drives."""
 
 import atexit
-import contextlib
 import ctypes
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,10 +9,12 @@ import torch
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.io.files import PathLike
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
-from torch_ttmetad.lammps_interface.fixes.base import ExternalFix, fix_line
+from torch_ttmetad.lammps_interface.fix_list import FixList
+from torch_ttmetad.lammps_interface.fixes.base import fix_line
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.fixes.potential import Potential, PotentialFix
-from torch_ttmetad.lammps_interface.script.run import write_stop_restart
+from torch_ttmetad.lammps_interface.guard import guard
+from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
 from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.runtime.devices import share_cores_with_the_engine
@@ -75,7 +74,7 @@ def attach(
     )
     if setup.config is not None and (setup.config.walkers > 1 or setup.config.potential):
         raise InputError(f"{config}: [walkers] and [potential] work with `ttmetad run` only")
-    _define(api, BiasFix.name)
+    _define(api, setup.processes, setup.history, BiasFix.name)
     fix = setup.make_fix(api)
     try:
         fix.connect()
@@ -87,7 +86,7 @@ def attach(
         share_cores_with_the_engine()
         StopSignals(fix.recorder).__enter__()
     else:
-        _guard(lmp, fix)
+        guard(lmp, fix)
     if fix.processes.ranks_per_walker == 1:  # at exit MPI may be gone; the log of hills is complete
         atexit.register(fix.close)
     return Attachment(fix)
@@ -108,11 +107,11 @@ def attach_potential(
     api = LammpsApi(lmp)
     units = Units(energy_unit, length_unit)
     fix = PotentialFix(api, _processes_of(api), potential, units, torch.device(device))
-    _define(api, fix.name)
+    _define(api, fix.processes, fix.history, fix.name)
     fix.connect()
     _ALIVE.append(fix)
     if not api.is_embedded:
-        _guard(lmp, fix)
+        guard(lmp, fix)
 
 
 def _processes_of(api: LammpsApi) -> Processes:
@@ -125,55 +124,16 @@ def _processes_of(api: LammpsApi) -> Processes:
     return MpiProcesses(MPI.Comm.f2py(api.bind("get_mpi_comm", ctypes.c_int)()))
 
 
-def _define(api: LammpsApi, name: str) -> None:
+def _define(api: LammpsApi, processes: Processes, history: CommandHistory, name: str) -> None:
+    """LAMMPS does not tell how often an existing fix applies its force, so it is made anew."""
     if api.setting("box_exist") != 1:
         raise InputError(
             "LAMMPS has no box yet; attach after read_data, read_restart or create_box"
         )
-    has_id = api.bind("has_id", ctypes.c_int, ctypes.c_char_p, ctypes.c_char_p)
-    if not has_id(b"fix", name.encode()):
-        api.command(fix_line(name).encode())
-
-
-def _guard(lmp: Any, fix: ExternalFix) -> None:
-    """Make this object's commands raise what the callback could not, and stop on a signal."""
-    bias = fix if isinstance(fix, BiasFix) else None
-    send = lmp.command
-
-    def guarded(method: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(method)
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            try:
-                with StopSignals(bias.recorder) if bias else contextlib.nullcontext():
-                    result = method(*arguments, **keywords)
-            finally:
-                if bias and bias.error:
-                    bias.close()
-                fix.raise_if_failed()
-            if bias and bias.recorder.wants_stop | bias.recorder.must_stop:
-                _interrupt(bias, send)
-            return result
-
-        return call
-
-    for name in ("command", "commands_list", "commands_string", "file"):
-        setattr(lmp, name, guarded(getattr(lmp, name)))
-    if bias is not None:
-        close_lammps = lmp.close
-
-        def close() -> None:
-            bias.close()
-            close_lammps()
-
-        lmp.close = close
-
-
-def _interrupt(bias: BiasFix, send: Callable[[str], object]) -> None:
-    recorder = bias.recorder
-    if recorder.must_stop:
-        write_stop_restart(bias, send)
-        bias.close()
-    elif bias.processes.ranks_per_walker > 1:
-        return  # the ranks agree on it in the next run
-    recorder.wants_stop = recorder.must_stop = False
-    raise KeyboardInterrupt
+    fixes = FixList(api, processes, history)
+    fixes.refresh()
+    existing = next((fix for fix in fixes if fix.name == name), None)
+    if existing is None or existing.style.startswith("external"):
+        line = fix_line(name, existing.group if existing else "all")
+        api.command(line.encode())  # a fix that is replaced keeps its place in the order
+        history.note(line.split())

@@ -4,8 +4,6 @@ They go straight to C, so they work on any build since 2022, with or without its
 """
 
 import ctypes
-import re
-import tempfile
 from ctypes import c_char_p, c_double, c_int, c_void_p
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from torch_ttmetad.errors import InputError
+from torch_ttmetad.lammps_interface.box import BOX_GLOBALS, fill_box
 from torch_ttmetad.runtime.processes import Processes
 from torch_ttmetad.units import REDUCED, Units
 
-MINIMISING = 2  # of lammps_is_running
+DYNAMICS, MINIMISING = 1, 2  # of lammps_is_running
+_GLOBAL, _SCALAR, _VECTOR, _VECTOR_SIZE = 0, 0, 1, 3  # of lammps_extract_fix and _compute
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,6 @@ _UNIT_STYLES = {
     "metal": UnitStyle(Units("eV", "angstrom"), 1.0, "ps"),
     "lj": UnitStyle(Units(REDUCED, REDUCED), 1.0, "tau"),
 }
-
-
-@dataclass(frozen=True)
-class Fix:
-    name: str
-    style: str
-    group: str
-    group_bit: int
 
 
 class LammpsApi:
@@ -61,6 +53,10 @@ class LammpsApi:
         self._setting = self.bind("extract_setting", c_int, c_char_p)
         self._global = self.bind("extract_global", c_void_p, c_char_p)
         self._atom = self.bind("extract_atom", c_void_p, c_char_p)
+        self._has_id = self.bind("has_id", c_int, c_char_p, c_char_p)
+        self._id_count = self.bind("id_count", c_int, c_char_p)
+        self._id_name = self.bind("id_name", c_int, c_char_p, c_int, c_char_p, c_int)
+        self._atom_count = self.bind("get_natoms", c_double)
 
     def function_address(self, name: str) -> int:
         return int(ctypes.cast(self._library[f"lammps_{name}"], c_void_p).value or 0)
@@ -79,8 +75,13 @@ class LammpsApi:
     def number(self, name: str) -> float:
         return c_double.from_address(self.global_address(name)).value
 
+    def text(self, name: str) -> str:
+        """Empty where this version of LAMMPS does not tell."""
+        where = self.global_address(name)
+        return ctypes.string_at(where).decode() if where else ""
+
     def unit_style(self) -> UnitStyle:
-        name = ctypes.string_at(self.global_address("units")).decode()
+        name = self.text("units")
         if name not in _UNIT_STYLES:
             raise InputError(f"units: expected {', '.join(_UNIT_STYLES)}, found {name}")
         return _UNIT_STYLES[name]
@@ -90,16 +91,45 @@ class LammpsApi:
 
     def box(self) -> np.ndarray:
         """Lattice vectors as rows, zero where the box is not periodic."""
-        low, high = (
-            np.array((c_double * 3).from_address(self.global_address(name)))
-            for name in ("boxlo", "boxhi")
-        )
-        box = np.diag(high - low)
-        box[1, 0], box[2, 0], box[2, 1] = (self.number(tilt) for tilt in ("xy", "xz", "yz"))
-        return box * np.array(self.periodicity())[:, None]
+        *reals, periodic = map(self.global_address, BOX_GLOBALS)
+        box = np.zeros(9)
+        low, high, xy, xz, yz = (ctypes.cast(where, ctypes.POINTER(c_double)) for where in reals)
+        fill_box(box, low, high, xy, xz, yz, ctypes.cast(periodic, ctypes.POINTER(c_int)))
+        return box.reshape(3, 3)
 
     def atom_count(self) -> int:
-        return round(self.bind("get_natoms", c_double)())
+        return round(self._atom_count())
+
+    def has(self, category: str, name: str) -> bool:
+        """Whether there is a "fix" or "compute" of this name."""
+        return bool(self._has_id(category.encode(), name.encode()))
+
+    def fix_names(self) -> list[str]:
+        buffer = ctypes.create_string_buffer(1024)
+        return [
+            buffer.value.decode()
+            for k in range(self._id_count(b"fix"))
+            if self._id_name(b"fix", k, buffer, len(buffer))
+        ]
+
+    def compute_scalar(self, name: str) -> float:
+        extract = self.bind("extract_compute", ctypes.POINTER(c_double), c_char_p, c_int, c_int)
+        return float(extract(name.encode(), _GLOBAL, _SCALAR)[0])
+
+    def fix_vector(self, name: str) -> np.ndarray:
+        extract = self.bind("extract_fix", c_void_p, c_char_p, c_int, c_int, c_int, c_int)
+        free = ctypes.CFUNCTYPE(None, c_void_p)(self.function_address("free"))
+        size = extract(name.encode(), _GLOBAL, _VECTOR_SIZE, 0, 0)
+        vector = np.zeros(c_int.from_address(size).value if size else 0)
+        for k in range(len(vector)):
+            where = extract(name.encode(), _GLOBAL, _VECTOR, k, 0)
+            vector[k] = c_double.from_address(where).value
+            free(where)
+        return vector
+
+    def has_extended_particles(self) -> bool:
+        shapes = ("sphere", "radius", "ellipsoid", "line", "tri", "body")
+        return any(self.setting(f"{shape}_flag") == 1 for shape in shapes)
 
     def uses_respa(self) -> bool:
         return bool(self.global_address("respa_levels"))
@@ -112,26 +142,53 @@ class LammpsApi:
             return np.zeros(0, kind)
         return np.ctypeslib.as_array((kind * count).from_address(where)) if where else None
 
-    def local_ids(self) -> np.ndarray:
-        ids = self.array("id", ctypes.c_int64 if self.setting("tagint") == 8 else ctypes.c_int32)
-        assert ids is not None
-        return ids
+    def vectors(self, name: str) -> np.ndarray:
+        """A view of this rank's (atoms, 3) "x" or "v"."""
+        return rows_at(self._atom(name.encode()), self.setting("nlocal"))
 
-    def by_id(self, ids: list[int], local_values: Any, processes: Processes) -> np.ndarray:
-        """Per-atom values of these atoms, on every rank; 0 for an absent atom."""
+    def _integers(self, setting: str) -> Any:
+        return ctypes.c_int64 if self.setting(setting) == 8 else ctypes.c_int32
+
+    def _required(self, name: str, kind: Any) -> np.ndarray:
+        values = self.array(name, kind)
+        assert values is not None
+        return values
+
+    def local_ids(self) -> np.ndarray:
+        return self._required("id", self._integers("tagint"))
+
+    def local_types(self) -> np.ndarray:
+        return self._required("type", c_int)
+
+    def local_masses(self) -> np.ndarray:
+        if self.setting("rmass_flag"):
+            return self._required("rmass", c_double)
+        per_type: Any = self.array("mass", c_double, self.setting("ntypes") + 1)
+        return np.asarray(per_type[self.local_types()])
+
+    def in_group(self, group_bit: int) -> np.ndarray:
+        """Of each of this rank's atoms."""
+        return np.asarray(self._required("mask", c_int).astype(np.int64) & group_bit != 0)
+
+    def from_all_ranks(self, local_values: np.ndarray, processes: Processes) -> np.ndarray:
+        if processes.ranks_per_walker == 1:
+            return local_values
+        return np.concatenate(processes.walker_comm.allgather(local_values))
+
+    def by_id(self, ids: Any, local_values: Any, processes: Processes) -> np.ndarray:
+        """Per-atom values or vectors of these atoms, on every rank; 0 for an absent atom."""
         wanted, places = np.unique(ids, return_inverse=True)
-        _, here, there = np.intersect1d(self.local_ids(), wanted, return_indices=True)
-        values = np.zeros(len(wanted))
-        values[there] = np.broadcast_to(local_values, self.setting("nlocal"))[here]
+        local_ids = self.local_ids()
+        here = np.flatnonzero(np.isin(local_ids, wanted))
+        shape = np.shape(local_values)[1:]
+        values = np.zeros((len(wanted), *shape))
+        found = np.broadcast_to(local_values, (len(local_ids), *shape))[here]
+        values[np.searchsorted(wanted, local_ids[here])] = found
         processes.sum_over_walker(values)
         return values[places]
 
     def masses(self, ids: list[int], processes: Processes) -> list[float]:
-        local = self.array("rmass", c_double) if self.setting("rmass_flag") else None
-        if local is None:
-            per_type: Any = self.array("mass", c_double, self.setting("ntypes") + 1)
-            local = per_type[self.array("type", c_int)]
-        masses = self.by_id(ids, local, processes)
+        masses = self.by_id(ids, self.local_masses(), processes)
         if not (masses > 0).all():
             raise InputError(
                 f"atom {ids[int(np.argmin(masses > 0))]} is absent or has no mass at the fix line, "
@@ -139,11 +196,18 @@ class LammpsApi:
             )
         return list(masses.tolist())
 
-    def fixes(self, processes: Processes) -> list[Fix]:
-        """In the order in which they act. Only the `info` command tells styles and groups."""
-        with tempfile.NamedTemporaryFile("r", prefix="ttmetad-") as file:
-            self.command(f'info fixes groups out overwrite "{file.name}"'.encode())
-            text = processes.on_leader(file.read)
-        bits = {name: 1 << int(k) for k, name in re.findall(r"Group\[\s*(\d+)\]:\s+(\S+)", text)}
-        rows = re.findall(r"Fix\[\s*\d+\]:\s+(\S+?),\s+style = (\S+?),\s+group = (\S+)", text)
-        return [Fix(name, style, group, bits.get(group, 0)) for name, style, group in rows]
+    def bonds(self) -> np.ndarray:
+        """(bonds, 2) IDs of the whole system, on every rank."""
+        count = self._integers("bigint").from_address(self.global_address("nbonds")).value
+        rows = np.zeros((count, 3), self._integers("tagint"))
+        if count:
+            self.bind("gather_bonds", None, c_void_p)(rows.ctypes.data)
+        return rows[rows[:, 1] > 0, 1:].astype(np.int64)
+
+
+def rows_at(pointer: int, count: int) -> np.ndarray:
+    """A view of one of LAMMPS's (count, 3) arrays, whose rows are contiguous."""
+    if not count:
+        return np.zeros((0, 3))
+    first_row = c_void_p.from_address(pointer).value or 0
+    return np.ctypeslib.as_array((c_double * 3 * count).from_address(first_row))

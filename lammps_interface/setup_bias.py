@@ -11,6 +11,7 @@ from torch_ttmetad.exporting.read import ExportedBias
 from torch_ttmetad.io.files import PathLike
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
+from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.runtime.devices import usable_device
 from torch_ttmetad.runtime.evaluator import Evaluator
@@ -42,6 +43,7 @@ class BiasSetup:
         schedule: Schedule | None = None,
     ) -> None:
         self.processes, self._options = processes, options
+        self.history = CommandHistory()
         self._out = Path(out).absolute()  # a script may change directory
         self.device = usable_device(options.device)
         if options.bias_file and options.start_from:
@@ -107,4 +109,5 @@ class BiasSetup:
             periodic=api.periodicity(),
             time_unit=api.unit_style().time_unit,
         )
-        return BiasFix(api, recorder, evaluator, self._options.progress)
+        files = self.config.structure_files if self.config else None
+        return BiasFix(api, recorder, evaluator, self._options.progress, self.history, files)

@@ -1,20 +1,28 @@
 """The bias in LAMMPS: the Python side of the callback, which runs when something is due."""
 
+import contextlib
 import ctypes
 import math
+from collections.abc import Iterator, Sequence
 from ctypes import c_char_p, c_int
 
 import numpy as np
 
+from torch_ttmetad.config.structures import StructureFile
+from torch_ttmetad.cvs.collection import adopt_anchors, describe
 from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.kernels.native import address
-from torch_ttmetad.lammps_interface.c_api import MINIMISING, LammpsApi
+from torch_ttmetad.lammps_interface.box import BOX_GLOBALS
+from torch_ttmetad.lammps_interface.c_api import DYNAMICS, LammpsApi
+from torch_ttmetad.lammps_interface.checks.bias import BiasChecks
+from torch_ttmetad.lammps_interface.checks.bias import absent_atom as absent_atom
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix, fix_line
 from torch_ttmetad.lammps_interface.fixes.compiled_step import (
     CONTEXT,
     SIEVE_SIZE,
     compiled_callback,
 )
+from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.runtime.evaluator import Evaluator
 from torch_ttmetad.runtime.progress import Progress
 from torch_ttmetad.runtime.recorder import RunRecorder
@@ -31,12 +39,21 @@ class BiasFix(ExternalFix):
         recorder: RunRecorder,
         evaluator: Evaluator,
         show_progress: bool = True,
+        history: CommandHistory | None = None,
+        structure_files: Sequence[StructureFile] | None = None,
     ) -> None:
-        super().__init__(api, recorder.processes)
+        super().__init__(api, recorder.processes, history)
         self.recorder, self._evaluator = recorder, evaluator
         self.restart_step: int | None = None  # of the restart file, where a script has read one
         self._style = api.unit_style()
-        self._ids = evaluator.atoms + 1
+        self._ids = self.atom_ids = evaluator.atoms + 1
+        self._checks = BiasChecks(self, recorder.metad, evaluator, structure_files)
+        self._checked_step = 0
+        self._is_recording, self._has_evaluated = True, False
+        exists = api.by_id(self._ids, 1, self.processes)[:, None] > 0
+        found = api.by_id(self._ids, api.vectors("x"), self.processes)
+        self._last_seen = np.where(exists, found, np.nan)
+        evaluator.positions[:] = self._last_seen
         self._places = np.full(len(self._ids), -1)
         self._sieve = np.bincount(self._ids % SIEVE_SIZE, minlength=SIEVE_SIZE).astype(np.int32)
         self._values = evaluator.values[None]
@@ -56,7 +73,8 @@ class BiasFix(ExternalFix):
         api, evaluator = self.api, self._evaluator
         if api.unit_style() != self._style:
             raise InputError("units: the script changed them after the bias had begun")
-        self._fix = self.find_fix()
+        self.find_fix()
+        self._checks.connect()
         self._leave_dynamics()
         fields = {
             "plan": address(evaluator.plan),
@@ -65,6 +83,7 @@ class BiasFix(ExternalFix):
             "wanted_ids": address(self._ids),
             "places": address(self._places),
             "sieve": address(self._sieve),
+            "last_seen": address(self._last_seen),
             "lammps": api.handle,
             "fix_name": ctypes.addressof(self._name),
             "is_running": api.function_address("is_running"),
@@ -73,7 +92,7 @@ class BiasFix(ExternalFix):
             "set_vector": api.function_address("fix_external_set_vector"),
             "has_wide_ids": api.setting("tagint") == 8,
         }
-        for name in ("boxlo", "boxhi", "xy", "xz", "yz", "periodicity"):
+        for name in BOX_GLOBALS:
             fields[name] = api.global_address(name)
         for name, value in fields.items():
             self._context[name] = value
@@ -81,6 +100,16 @@ class BiasFix(ExternalFix):
         set_length = api.bind("fix_external_set_vector_length", None, c_char_p, c_int)
         set_length(self._name, len(evaluator.values) + 1)
         self.register(compiled_callback().address, address(self._contexts))
+
+    @contextlib.contextmanager
+    def without_recording(self) -> Iterator[None]:
+        """For commands such as `rerun`: the bias acts, but gets no hills and writes no rows."""
+        self._leave_dynamics()
+        self._is_recording = False
+        try:
+            yield
+        finally:
+            self._is_recording = True
 
     def _catch_up(self) -> None:
         """Tell the clock of the steps that the compiled code took alone."""
@@ -104,25 +133,36 @@ class BiasFix(ExternalFix):
     def _handle(self, step: int) -> None:
         context, recorder, evaluator = self._context, self.recorder, self._evaluator
         self._catch_up()
-        is_minimising = self.api.is_running() == MINIMISING
-        if is_minimising:
+        activity = self.api.is_running() if self._is_recording else 0
+        if activity != DYNAMICS:
             self._leave_dynamics()
-        steps_into_run = self.api.thermo(b"elapsed")
-        self._collect_positions(check_all=steps_into_run == 0)
+        steps_into_run = self.api.thermo(b"elapsed") if activity else None
+        if self._collect_positions() != len(self._ids) or steps_into_run == 0:
+            self._checks.check_presence()
+        if steps_into_run == 0:
+            self.check_setup()
+            self._checks.at_setup(self._last_seen)
         self._evaluate(step)
-        if recorder.awaits_restore:
-            read = self.restart_step
+        if not self._has_evaluated:
+            self._share_anchors(step)
+        read = self.restart_step
+        if recorder.awaits_restore and (activity or read is not None):
             recorder.restore(step if read is None else read, self._values, read is not None)
             self._refresh(step)
-        if is_minimising:
+        if activity != DYNAMICS:
             return
         timestep = self._timestep.value * self._style.time_scale
         state = (self._values, [evaluator.bias], [evaluator.energy])
         if steps_into_run == 0:
+            self._checks.before_dynamics(step)
+            self._checked_step = step
             recorder.begin(step, timestep, *state)
         elif step != context["last_step"]:  # Monte Carlo fixes ask several times a step
             if step != context["last_step"] + 1:
                 self._rejoin(step, timestep, steps_into_run)
+            if step >= context["next_event"]:
+                self._checks.in_dynamics(step, max(0, step - self._checked_step))
+                self._checked_step = step
             if recorder.advance(step, timestep, *state):
                 # LAMMPS gets the bias that the next run, or a resumed one, would start with.
                 self._refresh(step)
@@ -130,7 +170,7 @@ class BiasFix(ExternalFix):
                 self.api.force_timeout()
         context["last_step"], context["next_event"] = step, recorder.next_event
 
-    def _rejoin(self, step: int, timestep: float, steps_into_run: float) -> None:
+    def _rejoin(self, step: int, timestep: float, steps_into_run: float | None) -> None:
         """`run N pre no` has no set-up call, even after the counter has changed."""
         if steps_into_run != 1:
             raise RunError(
@@ -139,32 +179,23 @@ class BiasFix(ExternalFix):
             )
         self.recorder.begin(step - 1, timestep, None)
 
-    def _collect_positions(self, check_all: bool) -> None:
+    def _share_anchors(self, step: int) -> None:
+        """The first evaluation chooses periodic images, and all walkers take the root's."""
+        self._has_evaluated = True
+        cvs = self.recorder.metad.all_cvs
+        if self.processes.walkers > 1 and adopt_anchors(
+            cvs, self.processes.on_root(lambda: describe(cvs))
+        ):
+            self._refresh(step)
+
+    def _collect_positions(self) -> int:
+        """Returns how many of our atoms there are."""
         found, positions = int(self._context["n_found"]), self._evaluator.positions
         if self.processes.ranks_per_walker > 1:
             self._exchange[:-1], self._exchange[-1] = positions.ravel(), found
             self.processes.sum_over_walker(self._exchange)
             positions[:], found = self._exchange[:-1].reshape(-1, 3), round(self._exchange[-1])
-        if check_all or found != len(self._ids):
-            self.check_run_style()
-            self._check_atoms()
-
-    def _check_atoms(self) -> None:
-        masks = self.api.array("mask", c_int)
-        assert masks is not None
-        in_group = (masks.astype(np.int64) & self._fix.group_bit) != 0
-        status = self.api.by_id(self._ids.tolist(), 1 + in_group, self.processes)
-        for atom, state in zip(self._ids.tolist(), status, strict=True):
-            if state != 2:
-                cvs = self.recorder.metad.all_cvs
-                users = [cv.name for cv in cvs if atom - 1 in cv.atom_indices]
-                whose = f"CV '{users[0]}': atoms" if users else "the bias"
-                if state == 0:
-                    raise InputError(absent_atom(whose, atom, self.api))
-                raise InputError(
-                    f"{whose}: atom {atom} is not in the group '{self._fix.group}' of fix "
-                    f"{self.name}, so it would feel no bias; use the group 'all'"
-                )
+        return found
 
     def _evaluate(self, step: int) -> None:
         evaluator = self._evaluator
@@ -180,7 +211,3 @@ class BiasFix(ExternalFix):
         """Save the run. LAMMPS itself is not touched, and may be gone."""
         self._leave_dynamics()
         self.recorder.close(self._last_values, failed=failed or self.error is not None)
-
-
-def absent_atom(whose: str, atom: int, api: LammpsApi) -> str:
-    return f"{whose}: atom {atom} is not in the system, which has {api.atom_count()} atoms"

@@ -1,7 +1,9 @@
 """The compiled `fix external` callback. Between hills and COLVAR rows no Python runs."""
 
+import inspect
 import math
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from numba import types
@@ -18,12 +20,13 @@ from torch_ttmetad.kernels.native import (
     record_reader,
     source_digest,
 )
+from torch_ttmetad.lammps_interface.box import fill_box
 
 # A rank that lacks one of our atoms scans its own at every step; the IDs' last bits skip most.
 SIEVE_SIZE = 4096
 CONTEXT = record(
-    # Ours: the plan, the sorted IDs of its atoms and where each was last seen.
-    "plan kernel python wanted_ids places sieve "
+    # Ours: the plan, the sorted IDs of its atoms, and their last indices and positions.
+    "plan kernel python wanted_ids places sieve last_seen "
     # LAMMPS's: its handle, the fix's name, four functions and the parts of its box.
     "lammps fix_name is_running set_energy set_virial set_vector has_wide_ids "
     "boxlo boxhi xy xz yz periodicity "
@@ -31,6 +34,7 @@ CONTEXT = record(
     "step last_step next_event n_found is_handled is_disabled"
 )
 _context_at = record_reader(CONTEXT)
+_fill_box = compiled(fill_box)
 _long = types.int64
 _call = c_caller(types.void, _long)
 _ask = c_caller(types.int32, _long)
@@ -74,11 +78,8 @@ def _locate(context: Any, count: int, n_local: int, ids: int) -> int:
 @compiled
 def _read_box(context: Any, box: Any) -> None:
     low, high, periodic = doubles(context.boxlo), doubles(context.boxhi), ints(context.periodicity)
-    for k in range(3):
-        box[4 * k] = (high[k] - low[k]) * periodic[k]
-    box[3] = doubles(context.xy)[0] * periodic[1]
-    box[6] = doubles(context.xz)[0] * periodic[2]
-    box[7] = doubles(context.yz)[0] * periodic[2]
+    xy, xz, yz = doubles(context.xy), doubles(context.xz), doubles(context.yz)
+    _fill_box(box, low, high, xy, xz, yz, periodic)
 
 
 @compiled
@@ -112,6 +113,9 @@ def _step(context: Any, step: int, n_local: int, ids: int, x: int, f: int) -> No
         return
     context.n_found = _locate(context, plan.n_slots, n_local, ids)
     ours = doubles(plan.positions)
+    if step != context.last_step + 1:  # commands may have come in between
+        for k in range(3 * plan.n_slots):
+            doubles(context.last_seen)[k] = ours[k]
     for slot in range(plan.n_slots):
         for k in range(3):
             ours[3 * slot + k] = theirs[3 * places[slot] + k] if places[slot] >= 0 else 0.0
@@ -133,7 +137,7 @@ def _step(context: Any, step: int, n_local: int, ids: int, x: int, f: int) -> No
 
 @cache
 def compiled_callback() -> Any:
-    digest = source_digest()
+    digest = source_digest() + Path(inspect.getfile(fill_box)).read_text()
 
     def callback(where: int, step: int, n_local: int, ids: int, x: int, f: int) -> None:
         _ = digest

@@ -13,8 +13,11 @@ from torch import Tensor, nn
 from torch_ttmetad.config.tables import Table
 from torch_ttmetad.errors import InputError, RunError, error_context
 from torch_ttmetad.io.torchscript import load_script
-from torch_ttmetad.lammps_interface.c_api import LammpsApi
+from torch_ttmetad.lammps_interface.c_api import LammpsApi, rows_at
+from torch_ttmetad.lammps_interface.checks.forces import BAROSTATS
+from torch_ttmetad.lammps_interface.checks.potential import PotentialCheck
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
+from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.runtime.evaluator import virial_of
 from torch_ttmetad.runtime.processes import Processes
 from torch_ttmetad.units import Units
@@ -41,13 +44,6 @@ def configured_potential(table: Table) -> tuple[Potential, Units]:
     return factory(), units
 
 
-def _rows(pointer: int, count: int) -> np.ndarray:
-    if not count:
-        return np.zeros((0, 3))
-    first_row = c_void_p.from_address(pointer).value or 0
-    return np.ctypeslib.as_array((c_double * 3 * count).from_address(first_row))
-
-
 class PotentialFix(ExternalFix):
     """Calls `potential(positions, types, box)` with the atoms in the order of their IDs.
 
@@ -63,8 +59,9 @@ class PotentialFix(ExternalFix):
         potential: Potential,
         units: Units,
         device: torch.device,
+        history: CommandHistory | None = None,
     ) -> None:
-        super().__init__(api, processes)
+        super().__init__(api, processes, history)
         self._potential, self._units = potential, units
         self._dtype, self._device = torch.float64, device
         if isinstance(potential, nn.Module):
@@ -80,40 +77,37 @@ class PotentialFix(ExternalFix):
         own = self.api.unit_style().units
         theirs = self._units.or_else(own)
         self._length, self._energy = own.factor("length", theirs), theirs.factor("energy", own)
+        self._check: PotentialCheck | None = None
         self.register(self._callback, self.api.handle)  # LAMMPS refuses a null context
 
     def _on_step(self, _: int, step: int, n_local: int, ids: int, x: int, f: int) -> None:
-        forces = _rows(f, n_local)
+        forces = rows_at(f, n_local)
         forces[:] = 0
         if self.error is None:
             try:
-                self._apply(step, _rows(x, n_local), forces)
+                self._apply(step, rows_at(x, n_local), forces)
             except BaseException as error:
                 self.stop_with(error)
 
     def _apply(self, step: int, local_positions: np.ndarray, local_forces: np.ndarray) -> None:
-        self.check_run_style()
-        ids = self.api.local_ids()
-        all_ids = ids
-        if self.processes.ranks_per_walker > 1:
-            all_ids = np.concatenate(self.processes.walker_comm.allgather(ids))
+        api = self.api
+        ids = api.local_ids()
+        all_ids = api.from_all_ranks(ids, self.processes)
         rows = np.searchsorted(np.sort(all_ids), ids)
         table = np.zeros((len(all_ids), 4))
-        table[rows, :3], table[rows, 3] = local_positions, self.api.array("type", c_int)
+        table[rows, :3], table[rows, 3] = local_positions, api.local_types()
         self.processes.sum_over_walker(table)
-
-        options: dict[str, Any] = {"dtype": self._dtype, "device": self._device}
-        positions = torch.tensor(table[:, :3] * self._length, requires_grad=True, **options)
-        box = torch.tensor(self.api.box() * self._length, requires_grad=True, **options)
+        points, lattice = table[:, :3] * self._length, api.box() * self._length
         types = torch.tensor(table[:, 3], device=self._device).long()
-        with torch.enable_grad():
-            energy = self._potential(positions, types, box)
-            if not isinstance(energy, Tensor) or energy.numel() != 1 or not energy.requires_grad:
-                found = list(energy.shape) if isinstance(energy, Tensor) else type(energy).__name__
-                raise InputError(
-                    f"potential: expected one energy, differentiable in the positions, got {found}"
-                )
-            energy.sum().backward(inputs=[positions, box])
+
+        is_setup = not api.is_running() or api.thermo(b"elapsed") == 0
+        if is_setup:
+            self.check_setup()
+        if len(points) and (is_setup or self._check is None):
+            self._check_gradients(points, types, lattice)
+        if self._check is not None:
+            self.warn_once(self._check.watch_wrapping(points, lattice, is_setup))
+        energy, positions, box = self._evaluate(points, types, lattice)
         forces = torch.zeros_like(positions) if positions.grad is None else -positions.grad
         if not (energy.isfinite().all() and forces.isfinite().all()):
             raise RunError(f"step {step}: the potential is NaN or infinite, so the run was stopped")
@@ -121,3 +115,32 @@ class PotentialFix(ExternalFix):
         virial = virial_of(positions, forces, box).astype(np.float64) * self._energy
         self._set_energy(self.name.encode(), energy.item() * self._energy)
         self._set_virial(self.name.encode(), virial.ctypes.data)
+
+    def _evaluate(
+        self, points: np.ndarray, types: Tensor, lattice: np.ndarray, backward: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The energy, and the positions and the box, which hold its gradients."""
+        options: dict[str, Any] = {"dtype": self._dtype, "device": self._device}
+        positions = torch.tensor(points, requires_grad=True, **options)
+        box = torch.tensor(lattice, requires_grad=True, **options)
+        with torch.enable_grad():
+            energy = self._potential(positions, types, box)
+            if not isinstance(energy, Tensor) or energy.numel() != 1 or not energy.requires_grad:
+                found = list(energy.shape) if isinstance(energy, Tensor) else type(energy).__name__
+                raise InputError(
+                    f"potential: expected one energy, differentiable in the positions, got {found}"
+                )
+            if backward:
+                energy.sum().backward(inputs=[positions, box])
+        return energy, positions, box
+
+    def _check_gradients(self, points: np.ndarray, types: Tensor, lattice: np.ndarray) -> None:
+        if self._check is None:
+            self._check = PotentialCheck(
+                lambda moved, box, backward: self._evaluate(moved, types, box, backward),
+                points,
+                lattice,
+                self._length,
+            )
+        barostats = self.fixes.of_family(BAROSTATS)
+        self.warn_once(self._check.findings(str(barostats[0]) if barostats else None))

@@ -1,0 +1,60 @@
+"""The arguments of fixes, which LAMMPS does not tell, from the commands that we have seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A `fix` or `pair_style` command."""
+
+    style: str
+    arguments: list[str]
+    origin: str  # file and line, or empty
+    group: str = ""
+    switched_off: set[str] = field(default_factory=set)  # "energy", "virial": by fix_modify
+
+
+class CommandHistory:
+    """Holds all definitions under `ttmetad run`, and those after `attach` on a user's object."""
+
+    def __init__(self) -> None:
+        self.fixes: dict[str, Definition] = {}
+        self.pair_style: Definition | None = None
+        self.revision = 0  # rises whenever LAMMPS's fixes may have changed
+        self._constants: dict[str, str] = {}
+
+    def note(self, words: Sequence[str], origin: str = "") -> None:
+        """Take a command that LAMMPS has accepted, with its variables substituted."""
+        match list(words):
+            case ["fix", name, group, style, *arguments]:
+                self.fixes[name] = Definition(style, arguments, origin, group)
+                self.revision += 1
+            case ["unfix", name]:
+                self.fixes.pop(name, None)
+                self.revision += 1
+            case ["fix_modify", name, *options] if name in self.fixes:
+                switched_off = self.fixes[name].switched_off
+                for key, value in zip(options, options[1:], strict=False):
+                    if key in ("energy", "virial"):
+                        is_off = value in ("no", "off", "false", "0")
+                        (switched_off.add if is_off else switched_off.discard)(key)
+            case ["pair_style", style, *arguments]:
+                self.pair_style = Definition(style, arguments, origin)
+            case ["variable", name, "equal", formula]:
+                self._constants[name] = formula
+            case ["variable", name, *_]:
+                self._constants.pop(name, None)
+            case ["clear"]:
+                self.forget()
+
+    def forget(self) -> None:
+        self.fixes, self.pair_style = {}, None
+        self.revision += 1
+
+    def number(self, word: str) -> float | None:
+        """The value of an argument, unless it is a formula: evaluating one can have effects."""
+        try:
+            return float(self._constants.get(word[2:], "") if word.startswith("v_") else word)
+        except ValueError:
+            return None
