@@ -8,10 +8,11 @@ from ..bias.compression import Compression
 from ..cvs.base import Axis
 from ..errors import InputError
 from .basins import FEW_ARRIVALS, Basin, find_basins, widest_gap
-from .ensemble import Ensemble
+from .defaults import BINS
+from .free_energies import pmf_from_frames
 from .histograms import PMF, bin_edges, bin_indices, grouped_sums, time_blocks
+from .weights import WeightedRun
 
-_BINS = 36
 _WIDE_GAP = 1 / 3  # of a CV's range
 _DISAGREEMENT = 1.0  # kT, root mean square over the bins that matter
 _BINS_THAT_MATTER = 5.0  # kT above the minimum
@@ -52,18 +53,18 @@ def _disagreement(sums: np.ndarray) -> float:
     return float(np.sqrt(((pmfs[:, None] - pmfs) ** 2).mean(-1)).max())
 
 
-def _summarise(ensemble: Ensemble, column: int) -> CVSummary:
-    axis, values = ensemble._axes[column], ensemble.values[:, column]
-    is_biased = column < ensemble._folder.empty_metad.bias.dimension
-    edges = bin_edges(axis, ensemble._whole_run.values[:, column], _BINS)
+def _summarise(run: WeightedRun, column: int) -> CVSummary:
+    axis, values = run.folder.axes[column], run.frames.values[:, column]
+    is_biased = column < run.folder.empty_metad.bias.dimension
+    edges = bin_edges(axis, run.all_frames.values[:, column], BINS)
     bins = bin_indices(axis, values, edges)
     try:
-        pmf = ensemble.pmf(axis.name, bins=_BINS)
+        pmf = pmf_from_frames(run, [axis.name])
     except InputError:
         return CVSummary(axis, is_biased, None, [], 1.0, 0.0, 0.0)
-    weights, walker = ensemble.weights, ensemble.walker
+    weights, walker = run.weights, run.frames.walker
     groups = (time_blocks(len(bins), 2), walker % _MOST_WALKER_GROUPS)
-    halves, walkers = (_disagreement(grouped_sums(g, bins, weights, _BINS)) for g in groups)
+    halves, walkers = (_disagreement(grouped_sums(g, bins, weights, BINS)) for g in groups)
     basins = find_basins(pmf.free_energy, axis.periodic, bins, walker)
     return CVSummary(axis, is_biased, pmf, basins, float((bins < 0).mean()), halves, walkers)
 
@@ -95,16 +96,18 @@ def _sampling_warnings(cvs: list[CVSummary]) -> list[str]:
     return [f"{message}: {', '.join(names)}" for message, names in findings.items()]
 
 
-def diagnose(ensemble: Ensemble) -> Diagnosis:
-    cvs = [_summarise(ensemble, k) for k in range(len(ensemble.names))]
-    folder, metad = ensemble._folder, ensemble._folder.new_metadynamics()
+def diagnose(run: WeightedRun) -> Diagnosis:
+    cvs = [_summarise(run, k) for k in range(len(run.names))]
+    folder, metad = run.folder, run.folder.new_metadynamics()
     folder.restore(metad, max(folder.checkpoints.available(), default=0))
     diagnosis = Diagnosis(cvs, metad.compressions, _sampling_warnings(cvs))
-    effective, heaviest = ensemble.effective_sample_size, ensemble.weights.max()
+    if run.offsets.complaint:
+        diagnosis.warnings.append(run.offsets.complaint)
+    effective, heaviest = run.effective_sample_size, run.weights.max()
     if effective < _FEW_FRAMES or heaviest > 5 / _FEW_FRAMES:
         diagnosis.warnings.append(
             f"a few frames carry the weights: the effective sample size is {effective:.0f} of "
-            f"{len(ensemble.time)}, and one frame has {heaviest:.0%}; run longer, or with a "
+            f"{len(run.frames)}, and one frame has {heaviest:.0%}; run longer, or with a "
             "lower bias factor"
         )
     large = [record for record in diagnosis.compressions if record.is_large(metad.kT)]

@@ -1,9 +1,12 @@
 """A run's COLVAR rows as arrays, in the run's units and in the order in which the bias grew."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
+from ..cvs.base import Axis
+from ..errors import InputError, suggest
 from ..store.colvar import read_colvar
 from ..store.run_folder import RunFolder
 from ..store.text_formats import ColvarFormat
@@ -22,6 +25,16 @@ class Frames:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Frames":
         return Frames(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def columns_of(axes: Sequence[Axis], names: Sequence[str]) -> list[int]:
+    known = [axis.name for axis in axes]
+    for name in names:
+        if name not in known:
+            raise InputError(f"the run has no CV named '{name}'; {suggest(str(name), known)}")
+    if len(set(names)) < len(names):
+        raise InputError(f"expected different CVs, found {list(names)}")
+    return [known.index(name) for name in names]
 
 
 def hills_before(hills: np.ndarray, walker: int, times: np.ndarray) -> np.ndarray:

@@ -17,7 +17,13 @@ _BLOCK_COUNTS = (16, 6)
 
 @dataclass(frozen=True)
 class PMF:
-    """In kT, with minimum 0 and `inf` where unvisited; one array axis for each CV."""
+    """A free energy along one or two CVs, as `Ensemble.pmf` returns it.
+
+    axes: each CV's name, bounds (`lower`, `upper`) and whether it is `periodic`.
+    centres: (bins) for each CV, in the run's length unit or in radians.
+    free_energy: (bins) or (bins, bins), in kT, with minimum 0 and `inf` where unvisited.
+    error: of the same shape, the standard error in kT; NaN if read from a bias.
+    """
 
     axes: tuple[Axis, ...]
     centres: tuple[np.ndarray, ...]

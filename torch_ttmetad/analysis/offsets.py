@@ -16,17 +16,22 @@ from .frames import Frames
 _NODES = 32
 _SAMPLES = 12_000
 _TOLERANCE = 1e-5
+_MOST_ITERATIONS = 500
 
 
 @dataclass(frozen=True)
 class Offsets:
-    """c at some counts of hills."""
+    """c at some counts of hills, and why it may be wrong, if it may."""
 
     hills: np.ndarray
     values: np.ndarray
+    complaint: str | None = None
 
     def __call__(self, hills_seen: np.ndarray) -> np.ndarray:
         return np.interp(hills_seen, self.hills, self.values)
+
+    def log_weights(self, bias: np.ndarray, hills_seen: np.ndarray) -> np.ndarray:
+        return bias - self(hills_seen) + self.fade_in(hills_seen)
 
     def fade_in(self, hills_seen: np.ndarray) -> np.ndarray:
         """The log of a factor that rises from 0 to 1 over the first half of the hills.
@@ -61,15 +66,22 @@ def estimate_offsets(folder: RunFolder, hills: np.ndarray, frames: Frames) -> Of
     counts = np.linspace(np.sqrt(first), np.sqrt(last), _NODES + 1) ** 2
     nodes, biases = past_biases(folder, hills, counts.round().astype(int), sample.values)
     offsets = Offsets(nodes, np.zeros(len(nodes)))
-    for _ in range(500):
-        log_weights = sample.bias - offsets(sample.hills_seen) + offsets.fade_in(sample.hills_seen)
+    complaint = None
+    for _ in range(_MOST_ITERATIONS):
+        log_weights = offsets.log_weights(sample.bias, sample.hills_seen)
         updated = logsumexp(log_weights) - logsumexp(log_weights - biases, axis=1)
         change = np.abs(updated - offsets.values).max()
         offsets = Offsets(nodes, updated)
         if change < _TOLERANCE:
             break
+    else:
+        complaint = (
+            f"ITRE did not converge: after {_MOST_ITERATIONS} iterations the offset c(t) still "
+            f"moves by {change:.1g} kT in each, so early and late frames may be weighted wrongly "
+            "against each other; run longer, discard more, or compare with simple weights"
+        )
     # A basin that was found late had no bias earlier, which holds the earlier c down and gives
     # the trapped frames huge weights. So c may not rise faster than the bias over all frames did.
     mean_bias = biases.mean(axis=1)
     floor = offsets.values[-1] - (mean_bias[-1] - mean_bias)
-    return Offsets(nodes, np.maximum(offsets.values, floor))
+    return Offsets(nodes, np.maximum(offsets.values, floor), complaint)

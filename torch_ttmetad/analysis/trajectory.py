@@ -11,17 +11,25 @@ from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet, checked_like
 from ..errors import InputError, warn, whole_number
 from ..io.topology import atom_ids
-from ..io.trajectories import frame_steps
+from ..io.trajectories import frame_steps, positions_and_cells
 from ..kernels.compiled_bias import CompiledBias
-from .ensemble import Ensemble
+from ..store.run_folder import RunFolder
+from .alignment import Alignment, Placement
 from .frames import hills_before
+from .weights import WeightedRun, normalised
 
-_MISMATCH = 0.05  # of a CV's spread: far above a trajectory's rounding, below another frame
+_FIRST_STEP = "--first-step (first_step in Python)"
 
 
 @dataclass(frozen=True)
 class FrameWeights:
-    """One row for each frame. Weights sum to 1; a discarded or unbiased frame has 0."""
+    """The frames of a trajectory, as `Ensemble.weigh_trajectory` returns them.
+
+    names: of the CVs, biased and then logged.
+    steps: (frames), the engine's step.
+    values: (frames, CVs), measured in the trajectory, in the run's length unit and in radians.
+    weights: (frames), with sum 1; 0 for a frame that is discarded or from outside the run.
+    """
 
     names: list[str]
     steps: np.ndarray
@@ -29,8 +37,7 @@ class FrameWeights:
     weights: np.ndarray
 
 
-def _measure(ensemble: Ensemble, universe: Any, cvs: CVSet) -> np.ndarray:
-    folder = ensemble._folder
+def _measure(folder: RunFolder, universe: Any, cvs: CVSet) -> np.ndarray:
     rows = {int(atom) - 1: row for row, atom in enumerate(atom_ids(universe.atoms))}
     wanted = sorted({int(atom) for cv in cvs for atom in cv.atom_indices})
     wanted = sorted(rows) if any(cv.uses_all_atoms for cv in cvs) else wanted
@@ -42,50 +49,48 @@ def _measure(ensemble: Ensemble, universe: Any, cvs: CVSet) -> np.ndarray:
     periodic = np.array(folder.settings.periodic or [True] * 3)[:, None]
     positions, values = torch.zeros(wanted[-1] + 1, 3, dtype=torch.float64), []
     slots, chosen = torch.tensor(wanted), [rows[atom] for atom in wanted]
-    for frame in universe.trajectory:
-        positions[slots] = torch.from_numpy(frame.positions[chosen]).double() * scale
+    for points, cell in positions_and_cells(universe):
+        positions[slots] = torch.from_numpy(points[chosen]) * scale
         box = None
-        if frame.dimensions is not None and periodic.any():
-            box = torch.from_numpy(frame.triclinic_dimensions * periodic).double() * scale
+        if cell is not None and periodic.any():
+            box = torch.from_numpy(cell * periodic) * scale
         values.append(cvs(positions, box).detach().numpy())
     return np.array(values)
 
 
-def _times(segments: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Our time at each step, or NaN. Where the counter was reset, frames keep their order."""
-    lengths = np.append(np.diff(segments["clock"]), 0 if segments["is_end"][-1] else np.inf)
-    times, current, latest = np.full(len(steps), np.nan), 0, -1.0
-    for frame, step in enumerate(steps):
-        for k in range(current, len(segments)):
-            offset = step - segments["step"][k]
-            time = segments["time"][k] + offset * segments["timestep"][k]
-            if 0 <= offset <= lengths[k] and time >= latest - segments["timestep"][k] / 2:
-                times[frame], current, latest = time, k, time
-                break
-    return times
+def _verified(
+    alignment: Alignment, steps: np.ndarray, may_shift: bool
+) -> tuple[np.ndarray, Placement]:
+    """OpenMM's files count steps from when their reporter was added, so those may need a shift."""
+    placement = alignment.place(steps)
+    mismatch = alignment.mismatch(placement)
+    if placement.on_row.any() and not mismatch:
+        return steps, placement
+    shift = alignment.find_shift(steps)
+    if shift is not None and may_shift:
+        return steps + shift, alignment.place(steps + shift)
+    if shift is not None:
+        raise InputError(
+            f"{mismatch or 'no frame falls on a COLVAR row'}; the frames agree with COLVAR if "
+            f"{_FIRST_STEP} is {steps[0] + shift}, not {steps[0]}"
+        )
+    if mismatch:
+        raise InputError(
+            f"{mismatch}; check the topology, the walker, the box and the frames' steps, taken to "
+            f"start at {steps[0]}: {_FIRST_STEP} changes that"
+        )
+    warn(
+        f"no frame falls on a COLVAR row, so the frames' steps could not be verified; if they do "
+        f"not start at {steps[0]}, give {_FIRST_STEP}"
+    )
+    return steps, placement
 
 
-def _check_alignment(ensemble: Ensemble, measured: np.ndarray, logged: np.ndarray) -> None:
-    if not len(logged):
-        warn("no frame falls on a COLVAR row, so the frames' steps could not be verified")
-        return
-    for axis, gap, values in zip(
-        ensemble._axes, (measured - logged).T, ensemble.values.T, strict=True
-    ):
-        gap = axis.shortest(gap)
-        if np.quantile(np.abs(gap), 0.9) > _MISMATCH * values.std() + 1e-4:
-            raise InputError(
-                f"CV '{axis.name}' in the trajectory differs from COLVAR by up to "
-                f"{np.abs(gap).max():.2g}; check the topology, the walker and the frames' steps"
-            )
-
-
-def _replayed_bias(ensemble: Ensemble, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    folder = ensemble._folder
-    if folder.settings.external_bias:
+def _replayed_bias(run: WeightedRun, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    if run.folder.settings.external_bias:
         raise InputError("an exported file drove this run: expected frames on COLVAR rows only")
     bias, kernel = np.empty(len(values)), None
-    for count, metad in folder.history(ensemble._hills, np.unique(seen), exact=True):
+    for count, metad in run.folder.history(run.hills, np.unique(seen), exact=True):
         kernel = kernel or CompiledBias(metad.bias, metad.walls, values.shape[1])
         kernel.refresh()
         rows = slice(*np.searchsorted(seen, [count, count + 1]))
@@ -94,38 +99,40 @@ def _replayed_bias(ensemble: Ensemble, values: np.ndarray, seen: np.ndarray) -> 
 
 
 def weigh_trajectory(
-    ensemble: Ensemble,
+    run: WeightedRun,
     universe: Any,
     every: int | None,
     first_step: int | None,
     walker: int,
     cvs: Sequence[CollectiveVariable] | None,
 ) -> FrameWeights:
-    folder = ensemble._folder
+    folder = run.folder
     whole_number(walker, "walker", 0, folder.settings.walkers - 1)
     segments = folder.timeline(walker)
     if folder.settings.batch > 1 or not len(segments):
         raise InputError(f"{folder.path}: expected a run of LAMMPS, ASE or OpenMM")
-    values = _measure(ensemble, universe, checked_like(folder.empty_metad.all_cvs, cvs))
+    values = _measure(folder, universe, checked_like(folder.empty_metad.all_cvs, cvs))
     if every is None:
         steps = frame_steps(universe)
     else:
-        first = int(segments["step"][0]) if first_step is None else first_step
-        steps = first + whole_number(every, "every") * np.arange(len(values))
-    times, tolerance = _times(segments, steps), segments["timestep"].min() / 2
-    rows = ensemble._whole_run[ensemble._whole_run.walker == walker]
-    nearest = np.minimum(np.searchsorted(rows.time, times - tolerance), len(rows) - 1)
-    on_row = np.abs(rows.time[nearest] - times) < tolerance
-    _check_alignment(ensemble, values[on_row], rows.values[nearest[on_row]])
+        steps = int(segments["step"][0]) + whole_number(every, "every") * np.arange(len(values))
+    if first_step is not None:
+        steps = steps - steps[0] + whole_number(first_step, "first_step", 0)
+    rows = run.all_frames[run.all_frames.walker == walker]
+    alignment = Alignment(folder.axes, segments, rows, values)
+    steps, placement = _verified(alignment, steps, every is None and first_step is None)
 
-    row_gap = folder.settings.stride * segments["timestep"][-1]
-    kept = (times > ensemble.time.min() - tolerance) & (times < rows.time[-1] + row_gap - tolerance)
+    times = placement.times + alignment.half_step
+    end = rows.time[-1] + folder.settings.stride * segments["timestep"][-1]
+    kept = (times > run.frames.time.min()) & (times < end)
     if not kept.any():
-        raise InputError(f"no frame (steps {steps[0]} to {steps[-1]}) lies in the run's kept part")
-    seen = hills_before(ensemble._hills, walker, np.nan_to_num(times))
-    bias, between = rows.bias[nearest], kept & ~on_row
+        raise InputError(
+            f"no frame (steps {steps[0]} to {steps[-1]}) lies in the run's kept part; "
+            f"if they start at another step, give {_FIRST_STEP}"
+        )
+    seen = hills_before(run.hills, walker, np.nan_to_num(placement.times))
+    bias, between = rows.bias[placement.nearest], kept & ~placement.on_row
     if between.any():
-        bias[between] = _replayed_bias(ensemble, values[between], seen[between])
-    log_weights = np.where(kept, ensemble._log_weight(bias, seen), -np.inf)
-    weights = np.exp(log_weights - log_weights.max())
-    return FrameWeights(ensemble.names, steps, values, weights / weights.sum())
+        bias[between] = _replayed_bias(run, values[between], seen[between])
+    log_weights = np.where(kept, run.offsets.log_weights(bias, seen), -np.inf)
+    return FrameWeights(run.names, steps, values, normalised(log_weights))

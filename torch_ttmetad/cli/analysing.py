@@ -7,9 +7,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..analysis.diagnostics import diagnose
-from ..analysis.ensemble import Ensemble, columns_of, reweight
-from ..analysis.from_bias import MOST_CVS, has_no_dynamics, pmf_from_bias
+from ..analysis.frames import columns_of
+from ..analysis.free_energies import describe_estimator, estimate_pmf
+from ..analysis.from_bias import is_read_from_bias
 from ..analysis.histograms import check_bins
+from ..analysis.trajectory import weigh_trajectory
+from ..analysis.weights import WeightedRun, weigh_run
 from ..config.reading import Config
 from ..errors import warn
 from ..io.files import replacing
@@ -17,8 +20,8 @@ from ..io.topology import open_trajectory
 from ..store.run_folder import RunFolder
 
 
-def _ensemble(arguments: Namespace) -> Ensemble:
-    return reweight(arguments.run, discard=arguments.discard, method=arguments.weights)
+def _weighted_run(arguments: Namespace) -> WeightedRun:
+    return weigh_run(RunFolder(arguments.run), arguments.discard, arguments.weights)
 
 
 def pmf(arguments: Namespace) -> None:
@@ -30,18 +33,10 @@ def pmf(arguments: Namespace) -> None:
         from ..analysis import plots  # matplotlib takes a while to import
 
         plots.plot_format(Path(arguments.plot))
-    if has_no_dynamics(folder) and len(folder.axes) <= MOST_CVS:
-        result, source = pmf_from_bias(folder, names, bins), "read from the bias, so without errors"
-    else:
-        ensemble = _ensemble(arguments)
-        result, kind = ensemble.pmf(*names, bins=bins), f"{arguments.weights} weights"
-        if has_no_dynamics(folder):
-            kind = "hill centres, weighted by the final bias"
-        source = (
-            f"{len(ensemble.time)} frames, {kind}, "
-            f"effective sample size {ensemble.effective_sample_size:.0f}"
-        )
-        for message in ensemble.warnings():
+    run = _weighted_run(arguments)
+    result, source = estimate_pmf(run, names, bins), describe_estimator(run)
+    if not is_read_from_bias(folder):  # the checks are of frames and their weights
+        for message in diagnose(run).warnings:
             warn(message)
     units = folder.empty_metad.units
     named = [f"{a.name} in {units.name(a.quantity)}" for a in result.axes if units.name(a.quantity)]
@@ -61,11 +56,11 @@ def pmf(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from ..analysis.report.page import render_report
 
-    ensemble = _ensemble(arguments)
-    diagnosis = diagnose(ensemble)
+    run = _weighted_run(arguments)
+    diagnosis = diagnose(run)
     for message in diagnosis.warnings:
         warn(message)
-    path, page = Path(arguments.run) / "report.html", render_report(ensemble, diagnosis)
+    path, page = Path(arguments.run) / "report.html", render_report(run, diagnosis)
     with replacing(path) as stream:
         stream.write(page.encode())
     print(f"wrote {path}", file=sys.stderr)
@@ -79,12 +74,11 @@ def weights(arguments: Namespace) -> None:
         folder = RunFolder(arguments.run)
         metad = Config(arguments.config).with_code(folder.empty_metad, folder.settings.metadynamics)
         cvs = metad.all_cvs
-    frames = _ensemble(arguments).weigh_trajectory(
-        universe,
-        every=arguments.every,
-        first_step=arguments.first_step,
-        walker=arguments.walker,
-        cvs=cvs,
+    run = _weighted_run(arguments)
+    if run.offsets.complaint:
+        warn(run.offsets.complaint)
+    frames = weigh_trajectory(
+        run, universe, arguments.every, arguments.first_step, arguments.walker, cvs
     )
     print(f"# frame step {' '.join(frames.names)} weight")
     for k, (step, row, weight) in enumerate(

@@ -27,15 +27,24 @@ def _images(path: PathLike, kind: str) -> Iterator[Any]:
         raise InputError(f"{path}: ASE cannot read it: {library_message(error)}") from None
 
 
+def _interval(path: PathLike) -> int | None:
+    """The steps between frames, which a dynamics notes in the trajectory that it writes."""
+    from ase.io.trajectory import TrajectoryReader
+
+    with TrajectoryReader(str(path)) as trajectory:
+        return (trajectory.description or {}).get("interval")
+
+
 class ASEReader(ReaderBase):  # type: ignore[misc]
     """MDAnalysis keeps a cell's lengths and angles only, so its vectors go in `ts.data`."""
 
     def __init__(self, filename: PathLike, kind: str, **options: Any) -> None:
         super().__init__(filename, **options)
         self._kind = kind
-        self.first_image = next(_images(filename, kind), None)
+        self.first_image: Any = next(_images(filename, kind), None)
         if self.first_image is None:
             raise InputError(f"{filename}: expected one or more frames, found none")
+        self._interval = _interval(filename) if kind == "traj" else None
         self.n_atoms = len(self.first_image)
         self.ts = self._Timestep(self.n_atoms, **self._ts_kwargs)
         self._read_frame(0)
@@ -65,6 +74,8 @@ class ASEReader(ReaderBase):  # type: ignore[misc]
         ts.positions = image.positions
         ts.dimensions = image.cell.cellpar() if image.pbc.all() else None
         ts.data["cell"] = image.cell.array * image.pbc[:, None]
+        if self._interval:
+            ts.data["step"] = ts.frame * self._interval
         return ts
 
 

@@ -17,5 +17,6 @@ def load_script(path: Path, extra_files: dict[str, Any] | None = None) -> Any:
             return torch.jit.load(str(path), map_location="cpu", _extra_files=extra_files)
     except (RuntimeError, ValueError) as error:
         raise InputError(
-            f"{path}: expected a TorchScript file, as torch.jit.save writes ({library_message(error)})"
+            f"{path}: expected a TorchScript file, as torch.jit.save writes "
+            f"({library_message(error)})"
         ) from None

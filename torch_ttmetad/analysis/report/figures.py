@@ -10,8 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ...errors import InputError
 from ..diagnostics import Diagnosis
-from ..ensemble import Ensemble
+from ..free_energies import estimate_pmf, pmf_from_frames
 from ..plots import BLUE, axis_label, draw_curve, draw_map
+from ..weights import WeightedRun
 
 _COLUMNS = 4
 _MOST_POINTS = 6000
@@ -30,33 +31,34 @@ def _thinned(count: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_POINTS), replace=False))
 
 
-def _time_label(ensemble: Ensemble) -> str:
-    unit = ensemble._folder.settings.time_unit
+def _time_label(run: WeightedRun) -> str:
+    unit = run.folder.settings.time_unit
     return "time" if unit == "time" else f"time ({unit})"
 
 
-def free_energies(ensemble: Ensemble, diagnosis: Diagnosis) -> Figure:
+def free_energies(run: WeightedRun, diagnosis: Diagnosis) -> Figure:
     shown = [cv for cv in diagnosis.cvs if cv.pmf is not None]
     figure, panels = _panels(max(1, len(shown)))
-    parts = [ensemble._part(slice(max(1, int(share * len(ensemble.time))))) for share in _SHARES]
+    parts = [run.subset(slice(max(1, int(share * len(run.frames))))) for share in _SHARES]
     for panel, cv in zip(panels, shown, strict=False):
         for share, part in zip(_SHARES, parts, strict=True):
             try:
-                early = part.pmf(cv.axis.name)
+                early = pmf_from_frames(part, [cv.axis.name])
             except InputError:  # no frame within the bounds yet
                 continue
             colour = colormaps["Oranges"](0.15 + 0.8 * share)
             curve = (early.centres[0], np.ma.masked_invalid(early.free_energy))
             panel.plot(*curve, color=colour, linewidth=1, label=f"first {share:.0%}")
-        assert cv.pmf is not None
-        draw_curve(panel, cv.pmf, ensemble._folder.empty_metad.units, "all frames")
+        draw_curve(
+            panel, estimate_pmf(run, [cv.axis.name]), run.folder.empty_metad.units, "all frames"
+        )
     if shown:
         entries = panels[0].get_legend_handles_labels()
         figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
-def maps(ensemble: Ensemble, diagnosis: Diagnosis) -> Figure | None:
+def maps(run: WeightedRun, diagnosis: Diagnosis) -> Figure | None:
     """Of the CVs two by two, in their order."""
     names = [cv.axis.name for cv in diagnosis.cvs if cv.pmf is not None]
     starts = sorted({min(k, len(names) - 2) for k in range(0, len(names), 2)})[:_MOST_MAPS]
@@ -65,42 +67,45 @@ def maps(ensemble: Ensemble, diagnosis: Diagnosis) -> Figure | None:
     figure, panels = _panels(len(starts))
     for panel, k in zip(panels, starts, strict=True):
         try:
-            draw_map(panel, ensemble.pmf(*names[k : k + 2]), ensemble._folder.empty_metad.units)
+            draw_map(panel, estimate_pmf(run, names[k : k + 2]), run.folder.empty_metad.units)
         except InputError:  # never within both bounds at once
             panel.set_axis_off()
     return figure
 
 
-def traces(ensemble: Ensemble) -> Figure:
-    frames = ensemble._whole_run[_thinned(len(ensemble._whole_run))]
-    figure, panels = _panels(len(ensemble.names))
+def traces(run: WeightedRun) -> Figure:
+    frames = run.all_frames[_thinned(len(run.all_frames))]
+    figure, panels = _panels(len(run.names))
     colours = colormaps["tab10"](frames.walker % 10)
-    for panel, axis, values in zip(panels, ensemble._axes, frames.values.T, strict=True):
-        panel.axvspan(frames.time.min(), ensemble.time.min(), color="#e4e4e4", zorder=0)
+    for panel, axis, values in zip(panels, run.folder.axes, frames.values.T, strict=True):
+        panel.axvspan(frames.time.min(), run.frames.time.min(), color="#e4e4e4", zorder=0)
         panel.scatter(frames.time, values, s=2, c=colours, linewidths=0)
-        panel.yaxis.label.set(**axis_label(axis, ensemble._folder.empty_metad.units))
-        panel.set_xlabel(_time_label(ensemble))
+        panel.yaxis.label.set(**axis_label(axis, run.folder.empty_metad.units))
+        panel.set_xlabel(_time_label(run))
         panel.xaxis.set_major_locator(MaxNLocator(4))
         if axis.periodic:
             panel.set_ylim(axis.lower, axis.upper)
     return figure
 
 
-def growth(ensemble: Ensemble, diagnosis: Diagnosis) -> Figure:
+def growth(run: WeightedRun, diagnosis: Diagnosis) -> Figure:
     figure, (heights, weights, ranks, errors) = _panels(4)
-    metad, hills = ensemble._folder.empty_metad, ensemble._hills[_thinned(len(ensemble._hills))]
+    metad, hills = run.folder.empty_metad, run.hills[_thinned(len(run.hills))]
     kinds = {"joint": hills["heights"][:, 0]} if metad.height else {}
     if metad.parallel_bias:
         kinds["parallel, summed"] = hills["heights"][:, 1:].sum(1)
     for label, values in kinds.items():
         heights.scatter(hills["time"], values / metad.kT, s=2, linewidths=0, label=label)
-    heights.set(xlabel=_time_label(ensemble), ylabel="hill height (kT)", ylim=(0, None))
-    rows = _thinned(len(ensemble.time))
-    weights.scatter(
-        ensemble.time[rows], ensemble._frames.bias[rows], s=2, linewidths=0, label="bias"
+    heights.set(xlabel=_time_label(run), ylabel="hill height (kT)", ylim=(0, None))
+    rows = _thinned(len(run.frames))
+    weights.scatter(run.frames.time[rows], run.frames.bias[rows], s=2, linewidths=0, label="bias")
+    weights.plot(
+        run.frames.time[rows],
+        run.offsets(run.frames.hills_seen[rows]),
+        color="C1",
+        label="offset c(t)",
     )
-    weights.plot(ensemble.time[rows], ensemble.offsets[rows], color="C1", label="offset c(t)")
-    weights.set(xlabel=_time_label(ensemble), ylabel="energy (kT)")
+    weights.set(xlabel=_time_label(run), ylabel="energy (kT)")
 
     records = diagnosis.compressions
     counts = [record.hills for record in records]

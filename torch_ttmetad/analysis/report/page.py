@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from ... import __version__
 from ..diagnostics import CVSummary, Diagnosis
-from ..ensemble import Ensemble
+from ..free_energies import describe_estimator
+from ..weights import WeightedRun
 from . import figures
 
 _STYLE = """
@@ -55,8 +56,8 @@ def _verdict(warnings: list[str]) -> str:
     return f'<div class="verdict bad"><p><b>{heading}</b></p><ul>{items}</ul></div>'
 
 
-def _facts(ensemble: Ensemble, diagnosis: Diagnosis) -> list[tuple[str, str]]:
-    settings, metad = ensemble._folder.settings, ensemble._folder.empty_metad
+def _facts(run: WeightedRun, diagnosis: Diagnosis) -> list[tuple[str, str]]:
+    settings, metad = run.folder.settings, run.folder.empty_metad
     unit = "" if settings.time_unit == "time" else settings.time_unit
     kinds = [f"joint hills (bias factor {metad.bias_factor:g})"] if metad.height else []
     if metad.parallel_bias:
@@ -66,15 +67,16 @@ def _facts(ensemble: Ensemble, diagnosis: Diagnosis) -> list[tuple[str, str]]:
     return [
         (
             "Walkers",
-            f"{settings.walkers * settings.batch}, to time {ensemble.time.max():,.6g} {unit}",
+            f"{settings.walkers * settings.batch}, to time {run.frames.time.max():,.6g} {unit}",
         ),
         ("Bias", "frozen" if settings.frozen else " and ".join(kinds)),
-        ("Hills", f"{len(ensemble._hills):,}"),
+        ("Free energies", describe_estimator(run)),
+        ("Hills", f"{len(run.hills):,}"),
         ("Compressions", f"{len(records):,}; the worst changed the bias by {worst:.2g} kT rms"),
-        ("Frames", f"{len(ensemble.time):,}, after discarding the first {ensemble._discard:.0%}"),
+        ("Frames", f"{len(run.frames):,}, after discarding the first {run.discard:.0%}"),
         (
             "Effective sample size",
-            f"{ensemble.effective_sample_size:,.0f} ({ensemble._method} weights)",
+            f"{run.effective_sample_size:,.0f} ({run.method} weights)",
         ),
     ]
 
@@ -90,9 +92,9 @@ def _cv_row(cv: CVSummary, has_walkers: bool) -> list[object]:
     return row + [f"{cv.walkers:.2f}"] * has_walkers
 
 
-def render_report(ensemble: Ensemble, diagnosis: Diagnosis) -> str:
-    title = escape(f"{ensemble._folder.path.resolve().name}: can I trust this run?")
-    has_walkers = bool(ensemble.walker.any())
+def render_report(run: WeightedRun, diagnosis: Diagnosis) -> str:
+    title = escape(f"{run.folder.path.resolve().name}: can I trust this run?")
+    has_walkers = bool(run.frames.walker.any())
     header = ["CV", "Basins at", "Barrier crossings", "Median error (kT)", "Halves differ (kT)"]
     sampling = _table(
         (_cv_row(cv, has_walkers) for cv in diagnosis.cvs),
@@ -100,25 +102,25 @@ def render_report(ensemble: Ensemble, diagnosis: Diagnosis) -> str:
     )
     sections = [
         _verdict(diagnosis.warnings),
-        _section("The run", "", _table(_facts(ensemble, diagnosis))),
+        _section("The run", "", _table(_facts(run, diagnosis))),
         _section(
             "Free energies",
             "The band is two standard errors wide on each side. In a converged run the curves "
             "from the earlier frames lie within it.",
-            figures.free_energies(ensemble, diagnosis),
+            figures.free_energies(run, diagnosis),
         ),
         _section("Sampling", "A basin lies behind a barrier of 3 kT or more.", sampling),
-        _section("Maps", "Grey bins were not visited.", figures.maps(ensemble, diagnosis)),
+        _section("Maps", "Grey bins were not visited.", figures.maps(run, diagnosis)),
         _section(
             "Traces",
             "Walkers differ in colour. The grey stretch is discarded.",
-            figures.traces(ensemble),
+            figures.traces(run),
         ),
         _section(
             "Hills and compression",
             "Well-tempered hills shrink as the bias fills. A compression's error is the change "
             "of the bias at visited points.",
-            figures.growth(ensemble, diagnosis),
+            figures.growth(run, diagnosis),
         ),
     ]
     return (

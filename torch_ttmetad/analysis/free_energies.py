@@ -1,0 +1,78 @@
+"""A run's free energies. This is the one place that chooses their estimator."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..cvs.base import Axis
+from ..errors import InputError, warn
+from .basins import FEW_ARRIVALS, count_arrivals
+from .defaults import BINS
+from .frames import columns_of
+from .from_bias import density_on_grid, has_no_dynamics, is_read_from_bias, pmf_from_bias
+from .histograms import PMF, bin_edges, check_bins, weighted_difference, weighted_pmf
+from .weights import WeightedRun, normalised
+
+Region = Mapping[str, Sequence[float]]
+
+
+def describe_estimator(run: WeightedRun) -> str:
+    if is_read_from_bias(run.folder):
+        return "read from the bias, so without errors"
+    kind = f"{run.method} weights"
+    if has_no_dynamics(run.folder):
+        kind = "hill centres, weighted by the final bias"
+    return (
+        f"{len(run.frames)} frames, {kind}, effective sample size {run.effective_sample_size:.0f}"
+    )
+
+
+def estimate_pmf(run: WeightedRun, names: Sequence[str], bins: int = BINS) -> PMF:
+    if is_read_from_bias(run.folder):
+        return pmf_from_bias(run.folder, names, bins)
+    return pmf_from_frames(run, names, bins)
+
+
+def pmf_from_frames(run: WeightedRun, names: Sequence[str], bins: int = BINS) -> PMF:
+    check_bins(bins, len(names))
+    columns = columns_of(run.folder.axes, names)
+    axes = [run.folder.axes[k] for k in columns]
+    edges = [bin_edges(run.folder.axes[k], run.all_frames.values[:, k], bins) for k in columns]
+    log_weights = run.log_weights_without_walls(names)
+    return weighted_pmf(axes, run.frames.values[:, columns], log_weights, edges)
+
+
+def estimate_difference(run: WeightedRun, first: Region, second: Region) -> tuple[float, float]:
+    axes, regions = run.folder.axes, (first, second)
+    inside = [_inside(axes, run.frames.values, region) for region in regions]
+    if is_read_from_bias(run.folder):
+        grid, log_density = density_on_grid(run.folder)
+        shares = [normalised(log_density) * _inside(axes, grid, region) for region in regions]
+    else:
+        weights = normalised(run.log_weights_without_walls([*first, *second]))
+        shares = [weights * kept for kept in inside]
+    for region, share in zip(regions, shares, strict=True):
+        if not share.any():
+            raise InputError(f"no frame lies in the region {dict(region)}")
+    # Shared frames go to the smaller region, so that one region may lie within the other.
+    states = np.select(sorted(inside, key=np.count_nonzero), [0, 1], -1)
+    fewest = min(count_arrivals(states, run.frames.walker, 2))
+    if fewest < FEW_ARRIVALS:
+        warn(
+            f"the walkers seldom passed between the regions (entries into one: {fewest}), so "
+            "the difference may be off by far more than its error; run longer"
+        )
+    difference, error = weighted_difference(*shares)
+    return difference, np.nan if is_read_from_bias(run.folder) else error
+
+
+def _inside(axes: Sequence[Axis], values: np.ndarray, region: Region) -> np.ndarray:
+    inside = np.ones(len(values), dtype=bool)
+    for k, (low, high) in zip(columns_of(axes, list(region)), region.values(), strict=True):
+        axis, column = axes[k], values[:, k]
+        if axis.periodic:
+            width = high - low if high > low else (high - low) % axis.span
+            inside &= (column - low) % axis.span < width
+        else:
+            inside &= (low <= column) & (column < high)
+    return inside
