@@ -1,9 +1,11 @@
 """Exported files: as their loaders call them, without this package, and back in LAMMPS."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +70,7 @@ def test_the_files_need_nothing_of_ours(metad):
     torch.save([(values,), (BATCH, BOX), expected], "cases.pt")
     code = """
 import sys
+import zipfile
 sys.modules["torch_ttmetad"] = None
 import torch
 values, positions, expected = torch.load("cases.pt")
@@ -236,3 +239,12 @@ def test_a_torchscript_cv_runs_in_lammps_like_the_built_in_one_and_exports(capfd
     )
     assert main([*words, "--config", "config.toml"]) == 1
     assert "--force" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["bias.pt", "bias.pt2"])
+def test_a_file_holds_no_path_of_the_installation(metad, name):
+    export(metad, name, input="positions")
+    with zipfile.ZipFile(name) as archive:
+        content = b"".join(archive.read(record) for record in archive.namelist())
+    assert b"energy_unit" in content
+    assert not re.findall(rb"[\w/.-]*/\w+\.py\b", content)

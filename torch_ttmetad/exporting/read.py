@@ -15,6 +15,7 @@ from ..io.files import file_digest
 from ..io.torchscript import load_script
 from ..metadynamics import TTMetadynamics
 from ..transfer import match_axes
+from ..units import Units
 from .write import EXPORT_VERSION, METADATA_FILE, exported_units
 
 
@@ -77,7 +78,14 @@ class ExportedBias:
                 raise InputError(f"it needs the CV '{axis.name}', but the config has {list(ours)}")
         matched = [ours[axis.name] for axis in theirs]
         units = exported_units(self._metadata)
-        scales = [units.factor(axis.quantity, metad.units) for axis in matched]
+        # A preset converts only what it knows to be a length; the rest is as the run had it.
+        unconverted = Units(units.energy, self._metadata.get("run_length_unit") or units.length)
+        scales = [
+            (unconverted if stored.quantity == "number" else units).factor(
+                axis.quantity, metad.units
+            )
+            for axis, stored in zip(matched, theirs, strict=True)
+        ]
         match_axes(matched, theirs, scales)
         return [list(ours).index(axis.name) for axis in theirs], scales
 

@@ -1,9 +1,11 @@
 """A frozen bias as a file that needs nothing but torch: TorchScript, or torch.export's .pt2."""
 
 import copy
+import io
 import json
 import math
 import warnings
+import zipfile
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,21 +13,22 @@ import torch
 from torch import Tensor, nn
 
 from .. import __version__
+from ..cvs.base import Variable
 from ..cvs.collection import checked_like
-from ..errors import InputError, library_message, suggest
+from ..errors import InputError, library_message, suggest, warn
 from ..io.files import PathLike, replacing
 from ..metadynamics import TTMetadynamics
 from ..units import PLUMED_UNITS, Units
 from . import wrappers
+from .choices import DEFAULT_INPUT, INPUTS, Preset
 
 EXPORT_VERSION = 1
 METADATA_FILE = "ttmetad.json"
-INPUTS = ("cvs", "positions")
 # Each preset's input, and the module that gives it the shapes of its loader.
 PRESETS: dict[str, tuple[str, Any]] = {
-    "plumed": ("cvs", wrappers.ForPlumed),
-    "openmm": ("positions", wrappers.WithoutBox),
-    "openmm-periodic": ("positions", wrappers.WithBox),
+    Preset.PLUMED: ("cvs", wrappers.ForPlumed),
+    Preset.OPENMM: ("positions", wrappers.WithoutBox),
+    Preset.OPENMM_PERIODIC: ("positions", wrappers.WithBox),
 }
 
 
@@ -42,7 +45,7 @@ def export(
     path = Path(path)
     if preset is not None and preset not in PRESETS:
         raise InputError(f"preset: found '{preset}'; {suggest(preset, PRESETS)}")
-    needed = PRESETS[preset][0] if preset else input or "cvs"
+    needed = PRESETS[preset][0] if preset else input or DEFAULT_INPUT
     if input not in (None, needed) or needed not in INPUTS:
         raise InputError(
             f"input: expected {needed if preset else ' or '.join(INPUTS)}, found {input!r}"
@@ -57,6 +60,7 @@ def export(
     scales = [units.factor(axis.quantity, metad.units) for axis in axes]
     module: nn.Module
     if needed == "cvs":
+        _warn_of_unconverted(metad, units)
         module = wrappers.FromCVs(snapshot.bias, snapshot.walls, scales, energy)
     else:
         _check_cvs(snapshot, path)
@@ -70,6 +74,7 @@ def export(
         "preset": preset,
         "energy_unit": units.energy,
         "length_unit": units.length,
+        "run_length_unit": metad.units.length,
         "cvs": [
             {
                 "name": axis.name,
@@ -88,7 +93,7 @@ def export(
         if path.suffix == ".pt2":
             _save_program(module.eval(), metadata, stream, extra_files)
         else:
-            torch.jit.save(torch.jit.script(module.eval()), stream, _extra_files=extra_files)
+            _save_script(module.eval(), stream, extra_files)
 
 
 def exported_units(metadata: dict[str, Any]) -> Units:
@@ -100,6 +105,22 @@ def _atoms(metad: TTMetadynamics) -> list[int] | None:
     if any(cv.uses_all_atoms for cv in cvs):
         return None
     return sorted({int(atom) for cv in cvs for atom in cv.atom_indices})
+
+
+def _warn_of_unconverted(metad: TTMetadynamics, units: Units) -> None:
+    """Nothing says that a Variable is a length unless its user does."""
+    axes = [cv.axes[0] for cv in metad.cvs if isinstance(cv, Variable)]
+    names = [
+        axis.name
+        for axis in axes
+        if axis.quantity == "number" and not (axis.periodic and math.isclose(axis.span, math.tau))
+    ]
+    if names and metad.units.is_physical("length") and units.length != metad.units.length:
+        warn(
+            f"the file takes {names} as plain numbers, so a length among them stays in "
+            f"{metad.units.length}, not {units.length}; to have it converted, name it with "
+            '`compress --length`, or as a Variable with quantity="length"'
+        )
 
 
 def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
@@ -115,6 +136,17 @@ def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
                 f"CV '{cv.name}': expected a function that torch.jit.script accepts, or a .pt2 "
                 f"file; got: {library_message(error)}"
             ) from None
+
+
+def _save_script(module: nn.Module, stream: IO[bytes], extra_files: dict[str, str]) -> None:
+    """Without the optional debug records, which hold the paths and text of the source files."""
+    whole = io.BytesIO()
+    torch.jit.save(torch.jit.script(module), whole, _extra_files=extra_files)
+    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(stream, "w") as target:
+        for name in source.namelist():
+            if not name.endswith(".debug_pkl"):
+                record = zipfile.ZipInfo(name)
+                target.writestr(record, source.read(name), source.getinfo(name).compress_type)
 
 
 def _save_program(
@@ -135,4 +167,7 @@ def _save_program(
         raise InputError(
             f"expected CVs that torch.export can trace; got: {library_message(error)}"
         ) from None
+    for graph_module in program.graph_module.modules():
+        for node in graph_module.graph.nodes if hasattr(graph_module, "graph") else ():
+            node.meta.pop("stack_trace", None)  # it holds the paths of the source files
     torch.export.save(program, stream, extra_files=extra_files)
