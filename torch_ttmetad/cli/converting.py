@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..io.files import replacing
+from ..units import PLUMED_UNITS, Units
 
 
 def init(arguments: Namespace) -> None:
@@ -36,17 +37,26 @@ def compress(arguments: Namespace) -> None:
     from ..plumed.compress import import_hills
     from ..runtime.devices import usable_device
 
+    given = Units(arguments.energy_unit, arguments.length_unit)
+    units = given.or_else(PLUMED_UNITS)
+    energy, length = (
+        f"{units.name(x)}{'' if given.name(x) else f' (assumed; see --{x}-unit)'}"
+        for x in ("energy", "length")
+    )
     record, relative = import_hills(
         arguments.hills,
         arguments.out,
         dict(_bounds(word) for word in arguments.bounds),
+        units,
+        arguments.length,
         arguments.temperature,
         arguments.max_rank,
         usable_device(arguments.device),
     )
     print(
+        f"read energies in {energy} and lengths in {length}, at {arguments.temperature:g} K\n"
         f"compressed {record.hills} hills to ranks {list(record.ranks) or [1]}; error at hill "
-        f"centres: {record.rms_error:.2g} kJ/mol rms, {record.max_error:.2g} at most, "
+        f"centres: {record.rms_error:.2g} {units.energy} rms, {record.max_error:.2g} at most, "
         f"{100 * relative:.2g}% relative",
         file=sys.stderr,
     )

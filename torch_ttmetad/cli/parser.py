@@ -4,9 +4,18 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..analysis.defaults import BINS, DISCARD, METHOD, METHODS
+from ..exporting.choices import DEFAULT_INPUT, INPUTS, Preset
+from ..plumed.defaults import MAX_RANK, TEMPERATURE
+from ..units import PLUMED_UNITS, SIZES
 
 
 class _Parser(argparse.ArgumentParser):
+    def add_argument(self, *names: Any, **options: Any) -> Any:
+        if options.get("default") not in (None, [], argparse.SUPPRESS):
+            options["help"] += " (default: %(default)s)"
+        return super().add_argument(*names, **options)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}; see `{self.prog} --help`\n")
 
@@ -36,12 +45,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--start-from", metavar="DIR", help="begin with the bias of another run")
     add("--frozen", action="store_true", help="add no hills to the bias of --start-from")
     add("--bias", metavar="FILE", help="apply an exported file as a frozen bias")
-    add("--device", default="cpu", help="for the sketch, torch CVs and potentials (default: cpu)")
+    add("--device", default="cpu", help="for the sketch, torch CVs and potentials")
 
     add = command("pmf", "analysing", "print a reweighted free energy along one or two CVs")
     add("run", metavar="DIR")
     add("--cv", action="append", required=True, metavar="NAME", help="give it twice for a map")
-    add("--bins", type=int, default=36, metavar="N", help="bins along each CV (default: 36)")
+    add("--bins", type=int, default=BINS, metavar="N", help="bins along each CV")
     _add_reweighting(add)
     add("--plot", metavar="FILE", help="also draw it, as .png, .pdf or .svg")
 
@@ -52,10 +61,10 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("weights", "analysing", "print the CVs and the weight of each trajectory frame")
     add("run", metavar="DIR")
     add("topology", metavar="TOPOLOGY")
-    add("trajectory", metavar="TRAJECTORY", help="any that MDAnalysis reads")
+    add("trajectory", metavar="TRAJECTORY", help="ASE's, or any that MDAnalysis reads")
     add("--every", type=int, metavar="STEPS", help="steps between frames, if the file does not say")
-    add("--first-step", type=int, metavar="STEP", help="of the first frame (default: the run's)")
-    add("--walker", type=int, default=0, metavar="K", help="who wrote it (default: 0)")
+    add("--first-step", type=int, metavar="STEP", help="of the first frame, if it is in doubt")
+    add("--walker", type=int, default=0, metavar="K", help="who wrote it")
     add("--config", metavar="FILE", help="needed only for a TorchScript CV")
     _add_reweighting(add)
 
@@ -68,31 +77,24 @@ def build_parser() -> argparse.ArgumentParser:
     add("hills", nargs="+", metavar="HILLS")
     add("--out", required=True, metavar="DIR", help="the run folder")
     add("--bounds", action="append", default=[], metavar="NAME=LOW:HIGH", help="of a bounded CV")
-    add("--temperature", type=float, default=300.0, metavar="K", help="(default: 300)")
-    add("--max-rank", type=int, default=100, metavar="N", help="(default: 100)")
-    add("--device", default="cpu", help="for the sketch (default: cpu)")
+    for quantity in ("energy", "length"):
+        known, usual = ", ".join(SIZES[quantity]), PLUMED_UNITS.name(quantity)
+        add(f"--{quantity}-unit", metavar="UNIT", help=f"of the files: {known} (default: {usual})")
+    add("--length", action="append", default=[], metavar="NAME", help="a CV that is a length")
+    add("--temperature", type=float, default=TEMPERATURE, metavar="K", help="of the run")
+    add("--max-rank", type=int, default=MAX_RANK, metavar="N", help="of the train")
+    add("--device", default="cpu", help="for the sketch")
 
     add = command("export", "converting", "write the bias as a TorchScript or .pt2 file")
     add("run", metavar="DIR")
     add("--output", required=True, metavar="FILE", help="TorchScript, unless it ends in .pt2")
-    add("--input", choices=["cvs", "positions"], help="(default: cvs)")
-    add("--preset", choices=["plumed", "openmm", "openmm-periodic"], help="that loader's interface")
+    add("--input", choices=INPUTS, help=f"(default: {DEFAULT_INPUT})")
+    add("--preset", choices=[*map(str, Preset)], help="that loader's interface")
     add("--config", metavar="FILE", help="needed only for positions through a TorchScript CV")
     add("--force", action="store_true", help="replace FILE if it exists")
     return parser
 
 
 def _add_reweighting(add: Any) -> None:
-    add(
-        "--discard",
-        type=float,
-        default=0.1,
-        metavar="FRACTION",
-        help="of the run's start (default: 0.1)",
-    )
-    add(
-        "--weights",
-        choices=["itre", "simple"],
-        default="itre",
-        help="the estimator (default: itre)",
-    )
+    add("--discard", type=float, default=DISCARD, metavar="FRACTION", help="of the run's start")
+    add("--weights", choices=METHODS, default=METHOD, help="the estimator")

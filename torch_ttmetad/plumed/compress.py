@@ -1,8 +1,7 @@
 """PLUMED's hills -> a run folder, in two passes over the files and in bounded memory."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -22,90 +21,39 @@ from ..store.text_formats import ColvarFormat
 from ..tt.basis import basis_size_for
 from ..tt.settings import Sketch
 from ..tt.sketch import sketch_hills
-from ..units import BOLTZMANN
-from .hills_reader import HillsChunk, read_hills
+from ..units import BOLTZMANN, PLUMED_UNITS, Units
+from .interval import quadrature_points, series_through
+from .survey import Survey
+from .units_check import check_heights, tempering_kT
 
 _REACH = 4.0  # widths from the outermost hill to the bound of a CV that has none
 _PROBES = 256
-_MOST_ROWS = 50_000  # hill centres kept as COLVAR rows
-_BATCH = 5_000
+_NO_PERIOD = 1e30
 
 
-class _Survey:
-    """The first pass: what the hills are like, and an even sample of them."""
-
-    names: tuple[str, ...]
-    periods: dict[str, tuple[float, float]]
-    lowest: np.ndarray
-    highest: np.ndarray
-    narrowest: np.ndarray
-    widest: np.ndarray
-
-    def __init__(self, paths: Sequence[PathLike]) -> None:
-        self._paths = paths
-        self._first: HillsChunk | None = None
-        self.counts = [0] * len(paths)
-        lowest, highest, narrowest, widest = [], [], [], []
-        self.sample, stride = np.zeros((0, 0)), 1
-        for k, chunk in self._chunks():
-            lowest.append(chunk.centres.min(0))
-            highest.append(chunk.centres.max(0))
-            narrowest.append(chunk.sigma.min(0))
-            widest.append(chunk.sigma.max(0))
-            rows = np.column_stack([chunk.times, chunk.centres])[
-                -sum(self.counts) % stride :: stride
-            ]
-            self.sample = np.concatenate([self.sample.reshape(-1, rows.shape[1]), rows])
-            if len(self.sample) > _MOST_ROWS:
-                self.sample, stride = self.sample[::2], 2 * stride
-            self.counts[k] += len(chunk.times)
-            self.bias_factor, self.height = chunk.bias_factor, float(np.abs(chunk.heights).max())
-        if self._first is None:
-            raise InputError(f"{paths[0]}: expected hills, found only a header")
-        self.names, self.periods = self._first.names, self._first.periods
-        self.lowest, self.highest = np.min(lowest, 0), np.max(highest, 0)
-        self.narrowest, self.widest = np.min(narrowest, 0), np.max(widest, 0)
-
-    def _chunks(self) -> Iterator[tuple[int, HillsChunk]]:
-        for k, path in enumerate(self._paths):
-            for chunk in read_hills(path):
-                first = self._first = self._first or chunk
-                if sorted(chunk.names) != sorted(first.names) or chunk.periods != first.periods:
-                    raise InputError(
-                        f"{path}: expected hills along {list(first.names)} with periods "
-                        f"{first.periods}, found {list(chunk.names)} with {chunk.periods}"
-                    )
-                order = [chunk.names.index(name) for name in first.names]
-                yield (
-                    k,
-                    replace(chunk, centres=chunk.centres[:, order], sigma=chunk.sigma[:, order]),
-                )
-
-    def batches(self) -> Iterator[np.ndarray]:
-        """Rows of centres, widths and height: those surveyed, though a file may have grown."""
-        left, parts = list(self.counts), []
-        for k, chunk in self._chunks():
-            parts.append(np.column_stack([chunk.centres, chunk.sigma, chunk.heights])[: left[k]])
-            left[k] -= len(parts[-1])
-            if sum(map(len, parts)) >= _BATCH:
-                yield np.concatenate(parts)
-                parts = []
-        if sum(map(len, parts)):
-            yield np.concatenate(parts)
-
-
-def _variables(survey: _Survey, bounds: Mapping[str, Sequence[float]]) -> list[Variable]:
+def _variables(
+    survey: Survey, bounds: Mapping[str, Sequence[float]], lengths: Sequence[str]
+) -> list[Variable]:
     for name in bounds:
         if name not in survey.names or name in survey.periods:
             bounded = [other for other in survey.names if other not in survey.periods]
             hint = suggest(name, bounded) if bounded else "all of them are periodic"
             raise InputError(f"bounds: the hills have no bounded CV '{name}'; {hint}")
+    for name in lengths:
+        if name not in survey.names:
+            raise InputError(
+                f"length: the hills have no CV '{name}'; {suggest(name, survey.names)}"
+            )
+    start, end = survey.interval or (-math.inf, math.inf)
     variables = []
     for name, low, high, width in zip(
         survey.names, survey.lowest, survey.highest, survey.widest, strict=True
     ):
-        given = bounds.get(name, (low - _REACH * width, high + _REACH * width))
-        variables.append(Variable(name, survey.periods.get(name, given), name in survey.periods))
+        low, high = np.clip([low, high], start, end)
+        reach = (max(low - _REACH * width, start), min(high + _REACH * width, end))
+        given = survey.periods.get(name, bounds.get(name, reach))
+        quantity = "length" if name in lengths else "number"
+        variables.append(Variable(name, given, name in survey.periods, quantity=quantity))
         if name in bounds and not given[0] <= low <= high <= given[1]:
             raise InputError(
                 f"bounds: expected those of '{name}' to hold its hills, {low:g} to {high:g}, "
@@ -114,32 +62,7 @@ def _variables(survey: _Survey, bounds: Mapping[str, Sequence[float]]) -> list[V
     return variables
 
 
-def _exact_sum(points: Tensor, rows: Tensor, periods: Tensor) -> Tensor:
-    """Of the hills, each with its nearest periodic image alone, as in PLUMED."""
-    count, total = points.shape[1], points.new_zeros(len(points))
-    for part in rows.split(max(1, 2000 // count)):
-        offsets = points[:, None] - part[:, :count]
-        offsets -= periods * torch.round(offsets / periods)
-        total += torch.exp(-0.5 * (offsets / part[:, count:-1]).square().sum(-1)) @ part[:, -1]
-    return total
-
-
-def import_hills(
-    paths: Sequence[PathLike],
-    out: PathLike,
-    bounds: Mapping[str, Sequence[float]],
-    temperature: float,
-    max_rank: int,
-    device: torch.device,
-) -> tuple[Compression, float]:
-    """Returns the record of the compression, and its relative L2 error at hill centres."""
-    check_is_free(out)
-    kT = BOLTZMANN * positive_number(temperature, "temperature")
-    sketch = Sketch(max_rank=max_rank, tolerance=1e-8)
-    if len({Path(path).resolve() for path in paths}) < len(paths):
-        raise InputError("a HILLS file is named twice, which would double its hills")
-    survey = _Survey(paths)
-    variables = _variables(survey, bounds)
+def _basis_sizes(survey: Survey, variables: list[Variable]) -> list[int]:
     periods = Domain([cv.axes[0] for cv in variables], survey.widest.tolist()).periods
     sizes = [basis_size_for(*pair) for pair in zip(survey.narrowest, periods, strict=True)]
     if max(sizes) > MAX_BASIS_SIZE:
@@ -148,32 +71,93 @@ def import_hills(
             f"CV '{survey.names[k]}': hills as narrow as {survey.narrowest[k]:g} need {sizes[k]} "
             f"basis functions, but the limit is {MAX_BASIS_SIZE}"
         )
+    return [MAX_BASIS_SIZE] if survey.interval else sizes  # its ends are kinks
+
+
+def _exact_sum(points: Tensor, rows: Tensor, periods: Tensor) -> Tensor:
+    """Of the hills, each with its nearest periodic image alone, as in PLUMED."""
+    count, total = points.shape[1], points.new_zeros(len(points))
+    for part in rows.split(max(1, 2000 * _PROBES // max(_PROBES, len(points)) // count)):
+        offsets = points[:, None] - part[:, :count]
+        offsets -= periods * torch.round(offsets / periods)
+        total += torch.exp(-0.5 * (offsets / part[:, count:-1]).square().sum(-1)) @ part[:, -1]
+    return total
+
+
+def _sketch(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tensor, bool]:
+    """Fill the train. Returns the exact bias at `probes`, and whether the cap on ranks bound."""
+    train, count = metad.bias.tensor_train, len(survey.names)
+    exact, capped = probes.new_zeros(len(probes)), False
+    for draw, batch in enumerate(survey.batches()):
+        rows = torch.tensor(batch, device=probes.device)
+        cores, binds = sketch_hills(
+            train, rows[:, :count], rows[:, count:-1], rows[:, -1], metad.sketch, draw
+        )
+        train.set_coefficients(cores)
+        exact += _exact_sum(probes, rows, metad.bias.hills.periods)
+        capped |= binds
+    return exact, capped
+
+
+def _fit_interval(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tensor, bool]:
+    """As `_sketch`, for the bias that is level outside the interval."""
+    assert survey.interval
+    (basis,) = metad.bias.tensor_train.bases()
+    points = torch.cat([probes, quadrature_points(basis)[:, None]]).clamp(*survey.interval)
+    bias, no_period = points.new_zeros(len(points)), points.new_tensor([_NO_PERIOD])
+    for batch in survey.batches():
+        bias += _exact_sum(points, torch.tensor(batch, device=points.device), no_period)
+    core = series_through(basis, bias[len(probes) :], float(survey.widest[0]))
+    metad.bias.tensor_train.set_coefficients([core])
+    return bias[: len(probes)], False
+
+
+def import_hills(
+    paths: Sequence[PathLike],
+    out: PathLike,
+    bounds: Mapping[str, Sequence[float]],
+    units: Units,
+    lengths: Sequence[str],
+    temperature: float,
+    max_rank: int,
+    device: torch.device,
+) -> tuple[Compression, float]:
+    """Returns the record of the compression, and its relative L2 error at hill centres.
+
+    The folder keeps the files' `units`: they do not say which CVs are lengths, beyond `lengths`.
+    """
+    check_is_free(out)
+    kT = BOLTZMANN * positive_number(temperature, "temperature")
+    kT *= PLUMED_UNITS.factor("energy", units)
+    sketch = Sketch(max_rank=max_rank, tolerance=1e-8)
+    if len({Path(path).resolve() for path in paths}) < len(paths):
+        raise InputError("a HILLS file is named twice, which would double its hills")
+    survey = Survey(paths)
+    variables = _variables(survey, bounds, lengths)
     metad = TTMetadynamics(
         variables,
         survey.widest.tolist(),
         survey.height or 1.0,
         survey.bias_factor,
         kT,
-        basis_size=sizes,
+        basis_size=_basis_sizes(survey, variables),
         sketch=sketch,
-        energy_unit="kJ/mol",
-        length_unit="nm",
+        energy_unit=units.energy,
+        length_unit=units.length,
     ).to(device)
+    periods = np.array([axis.span if axis.periodic else _NO_PERIOD for axis in metad.all_axes])
+    times, rows = survey.earliest[:, 0], survey.earliest[:, 1:]
+    own_kT = None if survey.interval else tempering_kT(times, rows, periods, survey.bias_factor)
+    check_heights(survey.tallest, own_kT, str(units.energy), temperature)
 
-    train, count = metad.bias.tensor_train, len(variables)
     sample = torch.tensor(
         survey.sample[np.argsort(survey.sample[:, 0], kind="stable")], device=device
     )
+    if survey.interval:
+        sample[:, 1].clamp_(*survey.interval)
     probes = subsample(sample[:, 1:], _PROBES)
-    exact, capped = probes.new_zeros(len(probes)), False
-    for draw, batch in enumerate(survey.batches()):
-        rows = torch.tensor(batch, device=device)
-        cores, binds = sketch_hills(
-            train, rows[:, :count], rows[:, count:-1], rows[:, -1], sketch, draw
-        )
-        train.set_coefficients(cores)
-        exact += _exact_sum(probes, rows, metad.bias.hills.periods)
-        capped |= binds
+    exact, capped = (_fit_interval if survey.interval else _sketch)(survey, metad, probes)
+    train = metad.bias.tensor_train
     change = train(probes) - exact
     metad.compressor.remember(probes, sum(survey.counts))
     record = metad.compressor.record(sum(survey.counts), change, capped, train.ranks())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, abridged, warn
 from ..io.files import PathLike, open_text
 
 _CHUNK_ROWS = 10_000
@@ -25,6 +25,7 @@ class HillsChunk:
     sigma: np.ndarray
     heights: np.ndarray
     bias_factor: float
+    interval: tuple[float, float] | None  # outside it, the bias is level
 
 
 class _Header:
@@ -35,6 +36,12 @@ class _Header:
         self.settings: dict[str, str] = {}
 
     def names(self) -> tuple[str, ...]:
+        action = self.settings.get("action", "")
+        if action.upper().startswith("OPES") or "logweight" in self.fields:
+            raise InputError(
+                f"{self.where}: expected the hills of METAD, found a file of OPES, whose kernels "
+                "estimate a probability and do not add up to a bias"
+            )
         if self.settings.get("multivariate", "false").lower() == "true":
             raise InputError(
                 f"{self.where}: multivariate hills are not products of one-dimensional Gaussians, "
@@ -49,7 +56,21 @@ class _Header:
                 f"{self.where}: expected the FIELDS of a HILLS file (CVs, their sigmas, height), "
                 f"found: {' '.join(self.fields)}"
             )
+        known = {*names, *(f"sigma_{name}" for name in names), "time", "height", "biasf", "clock"}
+        if unknown := [field for field in self.fields if field not in known]:
+            warn(f"{self.where}: METAD writes no column '{unknown[0]}'; it is ignored")
         return names
+
+    def _interval(self, names: tuple[str, ...]) -> tuple[float, float] | None:
+        if not {"lower_int", "upper_int"} & self.settings.keys():
+            return None
+        low, high = self._bound("lower_int"), self._bound("upper_int")
+        if len(names) > 1 or f"min_{names[0]}" in self.settings or not low < high:
+            raise InputError(
+                f"{self.where}: INTERVAL: expected a rising pair on one CV that is not periodic, "
+                f"as in PLUMED, found {low:g} to {high:g} on {list(names)}"
+            )
+        return low, high
 
     def _bound(self, key: str) -> float:
         text = self.settings.get(key, "")
@@ -75,7 +96,7 @@ class _Header:
         for row in np.flatnonzero(~(np.isfinite(table).all(1) & (sigma > 0).all(1))):
             raise InputError(
                 f"{path}:{numbers[row]}: expected {count} finite numbers with each sigma above 0, "
-                f"found: {' '.join(lines[row].split()):.80}"
+                f"found: {abridged(lines[row], 80)}"
             )
         factor = column.get("biasf", np.ones(len(table)))
         periodic = [n for n in names if {f"min_{n}", f"max_{n}"} & self.settings.keys()]
@@ -87,6 +108,7 @@ class _Header:
             sigma,
             column["height"] * np.where(factor > 1, 1 - 1 / np.maximum(factor, 1), 1.0),
             float(factor[-1]) if factor[-1] > 1 else math.inf,
+            self._interval(names),
         )
 
 
@@ -123,7 +145,7 @@ def read_hills(path: PathLike) -> Iterator[HillsChunk]:
                 continue
             elif header is None:
                 raise InputError(
-                    f"{path}:{number}: expected '#! FIELDS ...' first, found: {line:.60}"
+                    f"{path}:{number}: expected '#! FIELDS ...' first, found: {abridged(line)}"
                 )
             elif "#!" in line:
                 raise InputError(
