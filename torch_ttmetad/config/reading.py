@@ -26,7 +26,7 @@ from .tables import REQUIRED, Table
 TABLE_KEYS = {
     "metadynamics": ("height", "bias_factor", "pace", "smoothing", "basis_size", "freeze_at"),
     "sketch": ("method", "max_rank", "rank", "tolerance", "every", "seed"),
-    "parallel_bias": ("height", "bias_factor", "sigma"),
+    "parallel_bias": ("blocks", "height", "bias_factor", "sigma"),
     "walkers": ("count",),
     "output": ("stride",),
     "potential": ("file", "factory", "energy_unit", "length_unit"),
@@ -145,10 +145,11 @@ class Config:
                 sizes += cv.per_output(size, "basis_size")
             with error_context("[sketch]"):
                 sketch = Sketch(**self._tables["sketch"].content)
+            has_blocks = "blocks" in self._tables["parallel_bias"]
             return TTMetadynamics(
                 modules,
                 sigma,
-                main.amount("height", "energy", units, self._needed(1.0)),
+                main.amount("height", "energy", units, 0.0 if has_blocks else self._needed(1.0)),
                 main.amount("bias_factor", "number", units, self._needed(math.inf)),
                 boltzmann * self.temperature,
                 smoothing=smoothing,
@@ -170,6 +171,7 @@ class Config:
             height=table.amount("height", "energy", units, None),
             bias_factor=table.amount("bias_factor", "number", units, None),
             sigma=table.amount("sigma", quantity, units, None),
+            blocks=table.get("blocks", None),
         )
 
     def _wall(self, table: Table, quantities: dict[str, str], units: Units) -> Wall:
