@@ -19,7 +19,7 @@ from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
 from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.runtime.devices import share_cores_with_the_engine
 from torch_ttmetad.runtime.processes import MpiProcesses, Processes
-from torch_ttmetad.runtime.recorder import Schedule
+from torch_ttmetad.runtime.schedule import Schedule
 from torch_ttmetad.runtime.signals import StopSignals
 from torch_ttmetad.units import Units
 

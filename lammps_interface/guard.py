@@ -32,6 +32,8 @@ def guard(lmp: Any, fix: ExternalFix) -> None:
                 ):
                     result = method(*arguments, **keywords)
             finally:
+                if bias:
+                    bias.catch_up()
                 if bias and bias.error:
                     bias.close()
                 fix.raise_if_failed()

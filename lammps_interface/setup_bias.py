@@ -16,7 +16,9 @@ from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.runtime.devices import usable_device
 from torch_ttmetad.runtime.evaluator import Evaluator
 from torch_ttmetad.runtime.processes import Processes
-from torch_ttmetad.runtime.recorder import RunRecorder, Schedule, check_destination
+from torch_ttmetad.runtime.recorder import RunRecorder
+from torch_ttmetad.runtime.resume import check_destination
+from torch_ttmetad.runtime.schedule import Schedule
 from torch_ttmetad.store.run_folder import RunFolder, load
 from torch_ttmetad.transfer import adopt
 

@@ -117,6 +117,8 @@ class BiasChecks:
         self._next_look = self._steps + max(_FEWEST_STEPS, self._steps - self._first_look)
         self._fix.warn_once(self._identity.check_types(), topic="types")
         self._fix.warn_once(self._motion.sample(self._steps), topic="motion")
+        with _speaking(self._processes.is_leader):
+            self._temperature.check_unseen_chains()
 
 
 def _speaking(speaks: bool) -> AbstractContextManager[object]:

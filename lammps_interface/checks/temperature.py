@@ -67,11 +67,10 @@ class TemperatureWatch:
         self._check.check_set_point(f"{noted.origin}: {what}" if noted.origin else what, *values)
 
     def sample(self, step: int) -> None:
-        self._check_unseen_chains()
         kinetic, degrees, unsure = self._kinetic_energy() if self._is_thermal() else (0, 0, 0)
         self._check.sample(step, kinetic, degrees, unsure)
 
-    def _check_unseen_chains(self) -> None:
+    def check_unseen_chains(self) -> None:
         """A Nose-Hoover chain that was defined before `attach` still shows its set point.
 
         Its vector holds each link's coordinate, and from the middle on their potential energies,

@@ -111,14 +111,14 @@ class BiasFix(ExternalFix):
         finally:
             self._is_recording = True
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         """Tell the clock of the steps that the compiled code took alone."""
         if self._context["last_step"] != _NO_STEP and self.recorder.clock is not None:
             self.recorder.clock.step = int(self._context["last_step"])
 
     def _leave_dynamics(self) -> None:
         if self._context["last_step"] != _NO_STEP:
-            self._catch_up()
+            self.catch_up()
             self._last_values = self._values.copy()
             self._context["last_step"] = _NO_STEP
 
@@ -132,7 +132,7 @@ class BiasFix(ExternalFix):
 
     def _handle(self, step: int) -> None:
         context, recorder, evaluator = self._context, self.recorder, self._evaluator
-        self._catch_up()
+        self.catch_up()
         activity = self.api.is_running() if self._is_recording else 0
         if activity != DYNAMICS:
             self._leave_dynamics()
