@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from peptide_runs import METHODS, run_in_pieces
+from peptide_runs import run_in_pieces
 from pmf_error import differences, mean_and_range, pmfs_of
+from recipes import METHODS
 
 from torch_ttmetad import InputError, reweight
 from torch_ttmetad.analysis.ensemble import Ensemble

@@ -10,8 +10,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from peptide_runs import EXAMPLES, HERE, RUNS
+from peptide_runs import HERE, RUNS
 from pmf_error import pmf_error
+from recipes import EXAMPLES
 
 from torch_ttmetad import reweight
 

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from peptide_runs import METHODS, RUNS
+from peptide_runs import RUNS
 from pmf_error import mean_and_range, mean_error, pmf_error
+from recipes import METHODS
 from torch import Tensor, nn
 
 from torch_ttmetad import (

@@ -14,8 +14,9 @@ import torch
 from aib9_helices import helices
 from long_run import long_run
 from matplotlib.figure import Figure
-from peptide_runs import HERE, METHODS, run_in_pieces
+from peptide_runs import HERE, run_in_pieces
 from pmf_error import mean_and_range, mean_error, pmfs_of
+from recipes import METHODS
 
 from torch_ttmetad import MetadynamicsWarning, reweight
 

@@ -14,41 +14,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+from heavy_hydrogens import with_heavy_hydrogens
+from recipes import METHODS, config_text, example_of
+
 HERE = Path(__file__).resolve().parent
-EXAMPLES = HERE.parent / "examples"
 RUNS = Path(os.environ.get("TTMETAD_BENCHMARK_RUNS", HERE / "runs"))
 BIN = Path(sys.executable).parent
 STEPS_PER_NS = 500_000
-METHODS = {
-    "paper": "the paper's method and settings",
-    "train": "train alone, default compression",
-    "parallel": "parallel bias alone",
-    "both": "parallel bias and train",
-    "gentle": "the same, joint bias factor 3",
-}
 
 
 def mpiexec(ranks: int) -> list[str]:
     found = shutil.which("mpiexec", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
     return [str(found), "-n", str(ranks)]
-
-
-def config_text(system: str, method: str) -> str:
-    if method == "paper":
-        return (EXAMPLES / system / "paper.toml").read_text()
-    text = (EXAMPLES / system / "config.toml").read_text()
-    if method == "both":
-        return text
-    text = text.partition("[parallel_bias]")[0]
-    if method == "train":
-        return text
-    key, value = ("bias_factor", 3) if method == "gentle" else ("height", 0)
-    line = next(line for line in text.splitlines() if line.startswith(key))
-    return f"{text.replace(line, f'{key} = {value}')}[parallel_bias]\n{line}\n"
-
-
-def folder_of(system: str, method: str, seed: int, walkers: int) -> Path:
-    return RUNS / (f"{system}-{method}-{seed}" + (f"-walkers-{walkers}" if walkers > 1 else ""))
 
 
 def read_pieces(folder: Path) -> list[dict[str, float]]:
@@ -61,15 +38,16 @@ def _child_seconds() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-def _prepare_piece(folder: Path, seed: int, walkers: int, done: int, until: int) -> list[str]:
+def _prepare_piece(folder: Path, seed: int, walkers: int, steps: int, done: int) -> list[str]:
     variables = {
-        "steps": until * STEPS_PER_NS // walkers,
+        "steps": steps // walkers,
         "seed": 100_000 * seed + walkers * done + 1,  # no piece or walker repeats another's noise
         "checkpoint": folder / "checkpoint",
     }
     # Only a script can give each walker its own restart file.
     restart = folder / "piece.${walker}" if done else "none"
-    lines = ["variable walker index 0", f"variable restart index {restart}", "include in.lammps"]
+    lines = ["variable walker index 0", f"variable restart index {restart}"]
+    lines.append((folder / "in.lammps").read_text())
     (folder / "in.piece").write_text("\n".join(lines) + "\n")
     command = mpiexec(walkers) if walkers > 1 else []
     command += [sys.executable, "-m", "torch_ttmetad", "run", str(folder / "in.piece")]
@@ -80,23 +58,40 @@ def _prepare_piece(folder: Path, seed: int, walkers: int, done: int, until: int)
 
 
 def run_in_pieces(
-    system: str, method: str, seed: int, nanoseconds: int, piece: int, walkers: int = 1
+    system: str,
+    method: str,
+    seed: int,
+    nanoseconds: int,
+    piece: int,
+    walkers: int = 1,
+    heavy: bool = False,
 ) -> Path:
-    """`nanoseconds` and `piece` are totals over the walkers, as in the paper."""
+    """`nanoseconds` and `piece` are totals over the walkers, as in the paper.
+
+    `heavy` takes steps of 4 fs with heavy hydrogens, and still a hill each ps.
+    """
     if nanoseconds % walkers or piece % walkers:
         raise SystemExit("each walker must get whole nanoseconds, which is when it saves a restart")
-    folder = folder_of(system, method, seed, walkers)
+    suffix = f"-walkers-{walkers}" * (walkers > 1) + "-heavy" * heavy
+    folder, example = RUNS / f"{system}-{method}-{seed}{suffix}", example_of(system)[0]
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "config.toml").exists():
         team = f"\n[walkers]\ncount = {walkers}\n" if walkers > 1 else ""
-        (folder / "config.toml").write_text(config_text(system, method) + team)
+        script, config = (example / "in.lammps").read_text(), config_text(system, method) + team
+        if heavy:
+            script = with_heavy_hydrogens(example, script)
+            config = config.replace("pace = 500", "pace = 250") + "[output]\nstride = 50\n"
+        (folder / "in.lammps").write_text(script)
+        (folder / "config.toml").write_text(config)
     pieces = read_pieces(folder)
     while (done := int(pieces[-1]["nanoseconds"]) if pieces else 0) < nanoseconds:
         until = min(done + piece, nanoseconds)
         before = _child_seconds()
         with open(folder / "messages.txt", "a") as messages:
-            command = _prepare_piece(folder, seed, walkers, done, until)
-            subprocess.run(command, cwd=EXAMPLES / system, stderr=messages, check=True)
+            command = _prepare_piece(
+                folder, seed, walkers, until * STEPS_PER_NS // (1 + heavy), done
+            )
+            subprocess.run(command, cwd=example, stderr=messages, check=True)
         if stops := list(folder.glob("run/stop.restart*")):
             for path in stops:
                 path.unlink()
@@ -112,17 +107,27 @@ def run_in_pieces(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "system", choices=["alanine_dipeptide", "trialanine", "ditryptophan", "aib9"]
+        "system", choices=["alanine_dipeptide", "trialanine", "ditryptophan", "aib9", "aib9-10"]
     )
     parser.add_argument("method", choices=METHODS)
     parser.add_argument("--nanoseconds", type=int, default=20)
     parser.add_argument("--piece", type=int, default=20, help="nanoseconds")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--walkers", type=int, default=1)
+    parser.add_argument("--heavy", action="store_true", help="heavy hydrogens and steps of 4 fs")
     arguments = parser.parse_args()
     for seed in arguments.seeds:
         lengths = arguments.nanoseconds, arguments.piece
-        print(run_in_pieces(arguments.system, arguments.method, seed, *lengths, arguments.walkers))
+        print(
+            run_in_pieces(
+                arguments.system,
+                arguments.method,
+                seed,
+                *lengths,
+                arguments.walkers,
+                arguments.heavy,
+            )
+        )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@
 
 Runs plain LAMMPS in one process, pools all temperatures with MBAR, and writes the free energy
 at 300 K along each CV of the folder's config.toml to benchmarks/reference/<folder>.pmf.
+With --boost, a fixed torsion term favours positive phi in every replica and is reweighted away.
 Needs lammps, mpi4py and pymbar.
 """
 
@@ -51,7 +52,7 @@ def peptide_bonds(folder: Path) -> np.ndarray:
 class Replica:
     """A LAMMPS instance at one temperature, integrated as in the examples' in.lammps."""
 
-    def __init__(self, folder: Path, temperature: float, seed: int) -> None:
+    def __init__(self, folder: Path, temperature: float, seed: int, boost: str) -> None:
         from lammps import lammps  # after mpi4py, whatever an import sorter prefers
 
         self.temperature = temperature
@@ -64,6 +65,8 @@ class Replica:
             timestep {TIMESTEP}
             fix integrate all nve
             fix thermostat all langevin {temperature} {temperature} 1000 {seed}
+            fix boost all restrain {boost}
+            fix_modify boost energy yes
             fix constrain all shake 1e-6 50 0 m 1.008
             fix centre all recenter 0 0 0 units box
             thermo_style custom step pe
@@ -84,14 +87,18 @@ class Replica:
         self._velocities[:] = scaled_velocities * math.sqrt(self.temperature)
 
     def advance(self) -> tuple[np.ndarray, np.ndarray]:
-        """Runs until the next exchange, and returns the sampled positions and energies."""
+        """Runs until the next exchange, and returns the sampled positions and energies.
+
+        Each sample has two energies: the whole one, and the boost in it.
+        """
         positions, velocities = self.state()
         frames = np.empty((SAMPLES_PER_EXCHANGE, *positions.shape))
-        energies = np.empty(SAMPLES_PER_EXCHANGE)
+        energies = np.empty((SAMPLES_PER_EXCHANGE, 2))
         for sample in range(SAMPLES_PER_EXCHANGE):
             # An exchange leaves the stored forces stale, so the first run sets up afresh.
             self._lmp.command(f"run {STEPS_PER_SAMPLE} pre {'no' if sample else 'yes'} post no")
-            frames[sample], energies[sample] = self._positions, self._lmp.get_thermo("pe")
+            frames[sample] = self._positions
+            energies[sample] = self._lmp.get_thermo("pe"), self._lmp.extract_fix("boost", 0, 0)
         # Hot replicas can turn a peptide bond cis, which a run at 300 K never does. Bouncing
         # back from the top of that barrier keeps the reference in the all-trans ensemble.
         if (np.cos(torsions(frames[-1:], self._peptide_bonds)) > 0).any():
@@ -103,7 +110,7 @@ class Replica:
 def simulate(
     replicas: list[Replica], cv_atoms: np.ndarray, rounds: int, seconds: float, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns CVs (time, replica, CV), energies (time, replica) and acceptance per pair."""
+    """Returns CVs (time, replica, CV), energies (time, replica, 2) and acceptance per pair."""
     random = np.random.default_rng(seed)
     betas = [1 / (BOLTZMANN * replica.temperature) for replica in replicas]
     accepted = np.zeros(len(replicas) - 1)
@@ -113,10 +120,10 @@ def simulate(
         frames, sampled = zip(*(replica.advance() for replica in replicas), strict=True)
         angles = torsions(np.concatenate(frames), cv_atoms).astype(np.float32)
         cvs.append(angles.reshape(len(replicas), SAMPLES_PER_EXCHANGE, -1).swapaxes(0, 1))
-        energies.append(np.transpose(sampled))
+        energies.append(np.swapaxes(sampled, 0, 1))
         for cold in range(round_ % 2, len(replicas) - 1, 2):
             hot = cold + 1
-            log_ratio = (betas[cold] - betas[hot]) * (sampled[cold][-1] - sampled[hot][-1])
+            log_ratio = (betas[cold] - betas[hot]) * (sampled[cold][-1, 0] - sampled[hot][-1, 0])
             if log_ratio > -random.exponential():
                 cold_state = replicas[cold].state()
                 replicas[cold].set_state(*replicas[hot].state())
@@ -128,14 +135,16 @@ def simulate(
 
 
 def mbar_weights(energies: np.ndarray, temperatures: np.ndarray) -> np.ndarray:
-    """The weight of each sample (time, replica) at the lowest temperature."""
+    """The weight of each sample (time, replica) at the lowest temperature, without the boost."""
     from pymbar import MBAR  # prints notices when imported
 
     betas = 1 / (BOLTZMANN * temperatures)
+    energies, boosts = energies[..., 0], energies[..., 1]
     # The free energies of the replicas converge long before the rare bins do.
     thinned = energies[:: max(1, len(energies) // 20_000)]
     offsets = MBAR(np.outer(betas, thinned.T), np.full(len(betas), len(thinned))).f_k
     log_weights = -np.logaddexp.reduce(offsets - (betas - betas[0]) * energies[..., None], axis=-1)
+    log_weights += betas[0] * boosts
     return np.exp(log_weights - log_weights.max())
 
 
@@ -178,6 +187,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=math.inf, help="stop early after this")
     parser.add_argument("--replicas", type=int, default=7, help="default 7")
     parser.add_argument("--hottest", type=float, default=1000, help="in K (default 1000)")
+    parser.add_argument("--boost", type=float, default=0, help="in kcal/mol; half the tilt of phi")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--output", type=Path, help="write the table here instead")
     parser.add_argument("--samples", type=Path, help="also save the raw samples, as .npz")
@@ -186,8 +196,10 @@ def main() -> None:
     folder = arguments.folder.resolve()
     tables = tomllib.loads((folder / "config.toml").read_text())["cv"]
     temperatures = np.geomspace(TEMPERATURE, arguments.hottest, arguments.replicas)
+    phis = [" ".join(map(str, table["atoms"])) for table in tables if table["name"][:3] == "phi"]
+    boost = " ".join(f"dihedral {atoms} {arguments.boost} {arguments.boost} 60" for atoms in phis)
     replicas = [
-        Replica(folder, temperature, 1000 * arguments.seed + index)
+        Replica(folder, temperature, 1000 * arguments.seed + index, boost)
         for index, temperature in enumerate(temperatures)
     ]
     cvs, energies, acceptance = simulate(

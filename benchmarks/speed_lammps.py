@@ -15,7 +15,7 @@ from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
-from peptide_runs import EXAMPLES
+from recipes import EXAMPLES
 from speed_torch import scattered_hills
 from timing import Measure, Row, in_turn, ratio_row, seconds
 

@@ -8,7 +8,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from peptide_runs import BIN, EXAMPLES, mpiexec
+from peptide_runs import BIN, mpiexec
+from recipes import EXAMPLES
 from timing import Row, in_turn, ratio_row, seconds
 
 TTMETAD = str(BIN / "ttmetad")
