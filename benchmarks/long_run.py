@@ -70,7 +70,7 @@ def long_run(run: Path, length: int, references: np.ndarray, plot: Path | None) 
         ]
         print(f"| {time} | {' | '.join(map(str, cells))} | {biases[k]:.1f} |")
     weights = ensemble.weights
-    rest = ensemble._part(weights < weights.max())
+    rest = ensemble.subset(weights < weights.max())
     print(
         f"\nThe heaviest frame has {weights.max():.1%} of the weight. Without it the error is "
         f"{mean_error(rest, references):.2f} kT, and the effective sample size "

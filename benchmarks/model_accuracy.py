@@ -55,7 +55,9 @@ def sample(name: str, method: str, seed: int, model: Any, start: Tensor, steps: 
     out = RUNS / f"{name}-{method}-{seed}"
     if not (out / "finished").exists():
         shutil.rmtree(out, ignore_errors=True)
-        metad = TTMetadynamics(model.variables(), 0.4, bias_factor=8, kT=1.0, **settings(method, model))
+        metad = TTMetadynamics(
+            model.variables(), 0.4, bias_factor=8, kT=1.0, **settings(method, model)
+        )
         options = {"steps": steps, "timestep": 0.1, "pace": 50, "stride": 10, "seed": seed}
         run_langevin(metad, model, start, out, **options)
         (out / "finished").touch()

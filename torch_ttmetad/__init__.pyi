@@ -1,5 +1,8 @@
 # The public surface: lazy_loader and type checkers both read this list.
+from .analysis.ensemble import Ensemble as Ensemble
 from .analysis.ensemble import reweight as reweight
+from .analysis.histograms import PMF as PMF
+from .analysis.trajectory import FrameWeights as FrameWeights
 from .bias.compression import Compression as Compression
 from .bias.parallel import ParallelBias as ParallelBias
 from .bias.walls import Wall as Wall
