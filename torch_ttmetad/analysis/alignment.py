@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..cvs.base import Axis
+from ..store.timeline import Timeline
 from .frames import Frames
 
 _MISMATCH = 0.05  # of a CV's spread: far above a trajectory's rounding, below another frame
@@ -15,25 +16,6 @@ _FEWEST_MATCHES = 4  # frames on rows, before a shift of the steps is believed
 _PROBES = 4000
 _NEIGHBOURS = 16
 _CANDIDATES = 20
-
-
-def _times(segments: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Our time at each step, or NaN. Where the counter was reset, frames keep their order."""
-    lengths = np.append(np.diff(segments["clock"]), 0 if segments["is_end"][-1] else np.inf)
-    times, current, latest = np.full(len(steps), np.nan), 0, -1.0
-    for frame, step in enumerate(steps):
-        for k in range(current, len(segments)):
-            offset = step - segments["step"][k]
-            time = segments["time"][k] + offset * segments["timestep"][k]
-            if 0 <= offset <= lengths[k] and time >= latest - segments["timestep"][k] / 2:
-                times[frame], current, latest = time, k, time
-                break
-    return times
-
-
-def _steps(segments: np.ndarray, times: np.ndarray) -> np.ndarray:
-    at = segments[np.maximum(np.searchsorted(segments["time"], times, side="right") - 1, 0)]
-    return at["step"] + np.round((times - at["time"]) / at["timestep"]).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -49,14 +31,14 @@ class Alignment:
     """The CVs measured in a trajectory, (frames, CVs), against one walker's COLVAR rows."""
 
     def __init__(
-        self, axes: Sequence[Axis], segments: np.ndarray, rows: Frames, measured: np.ndarray
+        self, axes: Sequence[Axis], timeline: Timeline, rows: Frames, measured: np.ndarray
     ) -> None:
-        self._axes, self._segments, self._rows, self._measured = axes, segments, rows, measured
+        self._axes, self._timeline, self._rows, self._measured = axes, timeline, rows, measured
         self._allowed = _MISMATCH * rows.values.std(0) + 1e-4
-        self.half_step = segments["timestep"].min() / 2
+        self.half_step = min(segment.timestep for segment in timeline.segments) / 2
 
     def place(self, steps: np.ndarray) -> Placement:
-        times, row_times = _times(self._segments, steps), self._rows.time
+        times, row_times = self._timeline.times(steps), self._rows.time
         nearest = np.minimum(np.searchsorted(row_times, times - self.half_step), len(row_times) - 1)
         return Placement(times, nearest, np.abs(row_times[nearest] - times) < self.half_step)
 
@@ -80,9 +62,15 @@ class Alignment:
             f"{self._gaps(placement)[:, k].max():.2g}"
         )
 
+    def _row_steps(self) -> np.ndarray:
+        segments, times = self._timeline.segments, self._rows.time
+        # Where one segment ends and the next begins, a row belongs to the next.
+        places = np.searchsorted([s.time for s in segments[1:]], times + self.half_step)
+        return np.array([segments[k].step_at(t) for k, t in zip(places, times, strict=True)])
+
     def find_shift(self, steps: np.ndarray) -> int | None:
         """What to add to every step for the frames to agree with COLVAR, if one number does."""
-        row_steps = _steps(self._segments, self._rows.time)
+        row_steps = self._row_steps()
         probes = np.random.default_rng(0).permutation(len(steps))[:_PROBES]
         distances, found = KDTree(self._rows.values / self._allowed).query(
             self._measured[probes] / self._allowed, _NEIGHBOURS, p=np.inf, distance_upper_bound=1

@@ -108,22 +108,22 @@ def weigh_trajectory(
 ) -> FrameWeights:
     folder = run.folder
     whole_number(walker, "walker", 0, folder.settings.walkers - 1)
-    segments = folder.timeline(walker)
-    if folder.settings.batch > 1 or not len(segments):
+    timeline = folder.read_timeline(walker)
+    if folder.settings.batch > 1 or not timeline.segments:
         raise InputError(f"{folder.path}: expected a run of LAMMPS, ASE or OpenMM")
     values = _measure(folder, universe, checked_like(folder.empty_metad.all_cvs, cvs))
     if every is None:
         steps = frame_steps(universe)
     else:
-        steps = int(segments["step"][0]) + whole_number(every, "every") * np.arange(len(values))
+        steps = timeline.segments[0].step + whole_number(every, "every") * np.arange(len(values))
     if first_step is not None:
         steps = steps - steps[0] + whole_number(first_step, "first_step", 0)
     rows = run.all_frames[run.all_frames.walker == walker]
-    alignment = Alignment(folder.axes, segments, rows, values)
+    alignment = Alignment(folder.axes, timeline, rows, values)
     steps, placement = _verified(alignment, steps, every is None and first_step is None)
 
     times = placement.times + alignment.half_step
-    end = rows.time[-1] + folder.settings.stride * segments["timestep"][-1]
+    end = rows.time[-1] + folder.settings.stride * timeline.segments[-1].timestep
     kept = (times > run.frames.time.min()) & (times < end)
     if not kept.any():
         raise InputError(

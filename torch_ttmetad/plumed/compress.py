@@ -86,7 +86,7 @@ def _exact_sum(points: Tensor, rows: Tensor, periods: Tensor) -> Tensor:
 
 def _sketch(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tensor, bool]:
     """Fill the train. Returns the exact bias at `probes`, and whether the cap on ranks bound."""
-    train, count = metad.bias.tensor_train, len(survey.names)
+    train, count = metad.bias.joint.tensor_train, len(survey.names)
     exact, capped = probes.new_zeros(len(probes)), False
     for draw, batch in enumerate(survey.batches()):
         rows = torch.tensor(batch, device=probes.device)
@@ -94,7 +94,7 @@ def _sketch(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tens
             train, rows[:, :count], rows[:, count:-1], rows[:, -1], metad.sketch, draw
         )
         train.set_coefficients(cores)
-        exact += _exact_sum(probes, rows, metad.bias.hills.periods)
+        exact += _exact_sum(probes, rows, metad.bias.joint.hills.periods)
         capped |= binds
     return exact, capped
 
@@ -102,13 +102,13 @@ def _sketch(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tens
 def _fit_interval(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tensor, bool]:
     """As `_sketch`, for the bias that is level outside the interval."""
     assert survey.interval
-    (basis,) = metad.bias.tensor_train.bases()
+    (basis,) = metad.bias.joint.tensor_train.bases()
     points = torch.cat([probes, quadrature_points(basis)[:, None]]).clamp(*survey.interval)
     bias, no_period = points.new_zeros(len(points)), points.new_tensor([_NO_PERIOD])
     for batch in survey.batches():
         bias += _exact_sum(points, torch.tensor(batch, device=points.device), no_period)
     core = series_through(basis, bias[len(probes) :], float(survey.widest[0]))
-    metad.bias.tensor_train.set_coefficients([core])
+    metad.bias.joint.tensor_train.set_coefficients([core])
     return bias[: len(probes)], False
 
 
@@ -157,10 +157,10 @@ def import_hills(
         sample[:, 1].clamp_(*survey.interval)
     probes = subsample(sample[:, 1:], _PROBES)
     exact, capped = (_fit_interval if survey.interval else _sketch)(survey, metad, probes)
-    train = metad.bias.tensor_train
+    train = metad.bias.joint.tensor_train
     change = train(probes) - exact
-    metad.compressor.remember(probes, sum(survey.counts))
-    record = metad.compressor.record(sum(survey.counts), change, capped, train.ranks())
+    metad.bias.joint.compressor.remember(probes, sum(survey.counts))
+    record = metad.bias.joint.compressor.record(sum(survey.counts), change, capped, train.ranks())
     if complaint := record.complaint(kT, sketch):
         warn(complaint.replace("the sketch's max_rank, or widen sigma", "--max-rank"))
     _write(out, metad, sample)
@@ -169,7 +169,7 @@ def import_hills(
 
 def _write(out: PathLike, metad: TTMetadynamics, sample: Tensor) -> None:
     """COLVAR holds hill centres with the final bias, from which `pmf` reweights many CVs."""
-    bias = metad.bias.joint_in_chunks(sample[:, 1:]).tolist()
+    bias = metad.bias.joint.in_chunks(sample[:, 1:]).tolist()
     text = ColvarFormat(metad, 1)
     settings = RunSettings("plumed", describe_metadynamics(metad), 1, 1, frozen=True)
     lock = create_folder(out, settings, metad)

@@ -91,11 +91,11 @@ def traces(run: WeightedRun) -> Figure:
 def growth(run: WeightedRun, diagnosis: Diagnosis) -> Figure:
     figure, (heights, weights, ranks, errors) = _panels(4)
     metad, hills = run.folder.empty_metad, run.hills[_thinned(len(run.hills))]
-    kinds = {"joint": hills["heights"][:, 0]} if metad.height else {}
-    if metad.parallel_bias:
-        kinds["parallel, summed"] = hills["heights"][:, 1:].sum(1)
-    for label, values in kinds.items():
-        heights.scatter(hills["time"], values / metad.kT, s=2, linewidths=0, label=label)
+    for name, term in metad.bias.named_terms().items():
+        if term.takes_hills():
+            own = hills["heights"][:, metad.bias.height_columns()[name]] / metad.kT
+            label = name + ", summed" * (own.shape[1] > 1)
+            heights.scatter(hills["time"], own.sum(1), s=2, linewidths=0, label=label)
     heights.set(xlabel=_time_label(run), ylabel="hill height (kT)", ylim=(0, None))
     rows = _thinned(len(run.frames))
     weights.scatter(run.frames.time[rows], run.frames.bias[rows], s=2, linewidths=0, label="bias")

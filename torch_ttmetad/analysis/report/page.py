@@ -59,9 +59,7 @@ def _verdict(warnings: list[str]) -> str:
 def _facts(run: WeightedRun, diagnosis: Diagnosis) -> list[tuple[str, str]]:
     settings, metad = run.folder.settings, run.folder.empty_metad
     unit = "" if settings.time_unit == "time" else settings.time_unit
-    kinds = [f"joint hills (bias factor {metad.bias_factor:g})"] if metad.height else []
-    if metad.parallel_bias:
-        kinds.append(f"parallel bias (bias factor {metad.parallel_bias.bias_factor:g})")
+    kinds = [term.description() for term in metad.bias.learning_terms()]
     records = diagnosis.compressions
     worst = max((record.rms_error for record in records), default=0.0) / metad.kT
     return [
