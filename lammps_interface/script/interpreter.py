@@ -155,5 +155,6 @@ class Interpreter:
 
 
 def _holds_watched(command: Command) -> bool:
+    """If not, the `if` goes to LAMMPS whole."""
     names = [inner.name for inner in inner_commands(command)]
     return any(name in (*_READ_HERE, *_NEVER_UNSEEN) or "$" in name for name in names)

@@ -41,7 +41,7 @@ def inner_commands(command: Command) -> list[Command]:
 
 def walk(
     commands: Iterable[Command],
-    read: Callable[[Path], list[Command] | None],
+    read: Callable[[Path], list[Command] | None] = lambda _: None,
     seen: frozenset[str] = frozenset(),
 ) -> Iterator[Command | None]:
     """Each command, then those inside it and in the file that it names, in the order of the text.

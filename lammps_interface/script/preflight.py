@@ -3,12 +3,8 @@
 from pathlib import Path
 
 from torch_ttmetad.errors import InputError
-from torch_ttmetad.lammps_interface.fixes.base import (
-    CONSTRAINTS,
-    RESPA_PROBLEM,
-    fix_line,
-    order_problem,
-)
+from torch_ttmetad.lammps_interface.checks.forces import order_problem, surely_misordered
+from torch_ttmetad.lammps_interface.fixes.base import RESPA_PROBLEM, fix_line
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.script.commands import Command, read_script
 from torch_ttmetad.lammps_interface.script.nesting import inner_commands, walk
@@ -115,7 +111,7 @@ class Preflight:
 
 def _check_earlier_fixes(ours: Command, earlier: dict[str, Command]) -> None:
     for other, command in earlier.items():
-        if command.word(3).startswith(CONSTRAINTS):
+        if surely_misordered(style=command.word(3), group=command.word(2)):
             problem = order_problem(ours.word(1), other, command.word(3))
             raise InputError(f"{ours.origin}: {problem}")
 

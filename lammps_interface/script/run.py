@@ -10,21 +10,23 @@ from pathlib import Path
 from torch_ttmetad.errors import InputError, warn
 from torch_ttmetad.io.files import PathLike, sync_path
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
+from torch_ttmetad.lammps_interface.checks.bias import absent_atom
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
-from torch_ttmetad.lammps_interface.fixes.bias import BiasFix, absent_atom
+from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix, configured_potential
 from torch_ttmetad.lammps_interface.script.commands import Command
 from torch_ttmetad.lammps_interface.script.console import Console
 from torch_ttmetad.lammps_interface.script.interpreter import Finished, Interpreter
+from torch_ttmetad.lammps_interface.script.nesting import inner_commands, walk
 from torch_ttmetad.lammps_interface.script.preflight import (
     Preflight,
     check_fix_arguments,
     check_is_plain_dynamics,
     missing_fix,
 )
+from torch_ttmetad.lammps_interface.script.vocabulary import EVALUATE_ONLY, MOVE_THE_STEP
 from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
 from torch_ttmetad.lammps_interface.startup import open_lammps, walker_flags
-from torch_ttmetad.lammps_interface.thermostats import Thermostats
 from torch_ttmetad.runtime.processes import Processes, form_walkers
 from torch_ttmetad.runtime.signals import StopSignals
 
@@ -71,11 +73,12 @@ class ScriptRunner:
         self._lmp = open_lammps(walker_flags(flags, processes, define_walker), processes)
         self._api = LammpsApi(self._lmp)
         self._console = Console(self._lmp)
-        self._thermostats = Thermostats(self._config.temperature, str)
         self._bias: BiasFix | None = None
         self._fixes: dict[str, ExternalFix] = {}
         if potential is not None:
-            fix = PotentialFix(self._api, processes, *potential, self._setup.device)
+            fix = PotentialFix(
+                self._api, processes, *potential, self._setup.device, self._setup.history
+            )
             self._fixes[fix.name] = fix
         self._own_fixes = (BiasFix.name, *self._fixes)
         self._restart_step: int | None = None
@@ -126,15 +129,10 @@ class ScriptRunner:
             check_is_plain_dynamics(command)
         if name in ("run", "minimize") and self._bias is None:
             self._check_atoms_early()
-        if name == "run" and self._is_biased and self._processes.is_root:
-            self._thermostats.warn_once()
         self._send(command)
+        self._remember(command)
         if is_ours:
             self._connect(subject, command)
-        elif name == "fix":
-            self._thermostats.note(subject, command, self._api.atom_count())
-        elif name in ("unfix", "clear"):
-            self._thermostats.forget(subject or None)
         if name == "clear" or (name == "unfix" and subject == BiasFix.name):
             self._is_biased = False
             self._signals.close()
@@ -145,11 +143,24 @@ class ScriptRunner:
             raise Finished
 
     def _send(self, command: Command) -> None:
+        if command.name in MOVE_THE_STEP:
+            for fix in self._fixes.values():
+                fix.before_run()
+        bias = self._bias if command.name in EVALUATE_ONLY else None
         try:
-            self._console.send(command.text, command.origin)
+            with contextlib.nullcontext() if bias is None else bias.without_recording():
+                self._console.send(command.text, command.origin)
         finally:
             for fix in self._fixes.values():
                 fix.raise_if_failed()
+
+    def _remember(self, command: Command) -> None:
+        history = self._setup.history
+        history.note(command.words, command.origin)
+        # What a `run ... every` may have redefined is no longer known.
+        for inner in walk(inner_commands(command) if command.name == "run" else []):
+            if inner is not None and inner.name in ("fix", "unfix", "variable"):
+                history.note(["variable" if inner.name == "variable" else "unfix", inner.word(1)])
 
     def _connect(self, name: str, command: Command) -> None:
         if name == BiasFix.name:

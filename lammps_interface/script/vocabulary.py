@@ -1,7 +1,7 @@
 """LAMMPS's commands, grouped by what they mean to a biased run."""
 
 FLOW = ("jump", "next", "quit")
-SHAPE_THE_DYNAMICS = ("fix", "unfix", "fix_modify", "pair_style")
+SHAPE_THE_DYNAMICS = ("fix", "unfix", "fix_modify", "pair_style", "variable")
 # These evaluate forces on configurations that are not a trajectory of the biased dynamics.
 EVALUATE_ONLY = (
     *("rerun", "dynamical_matrix", "third_order"),

@@ -171,6 +171,18 @@ def test_what_cannot_be_followed_is_refused_with_its_line(capfd, body, message):
     assert "in.lammps:15: " in found
 
 
+def test_thermostats_are_read_as_lammps_got_them(capfd):
+    Path("numbers").write_text("2\n1\n")
+    heat = "variable f file numbers\nfix bath all langevin $(next(f)) 1 1 4\n"
+    run(f"{CRYSTAL}{FIX}{heat}run 5\n", CONFIG, out="hot")
+    assert "in.lammps:16: fix bath holds the temperature at 2," in capfd.readouterr().err
+    mend = 'variable T equal 2\nfix bath all langevin v_T 1 1 4\nif 1 then "variable T equal 1"\n'
+    run(f"{CRYSTAL}{FIX}{mend}run 5\n", CONFIG, out="mended")
+    mend = 'fix bath all langevin 2 2 1 4\nrun 2 every 1 "fix bath all langevin 1 1 1 4"\n'
+    run(f"{CRYSTAL}{mend}{FIX}run 5\n", CONFIG)
+    assert "warning" not in capfd.readouterr().err
+
+
 def test_an_outdated_file_that_the_script_rewrites_is_not_held_against_it():
     Path("bias.in").write_text("fix ttmetad all external pf/array 1\n")
     run(f"{CRYSTAL}print '{FIX.strip()}' file bias.in\ninclude bias.in\nrun 10\n", CONFIG)
