@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..cvs.base import Variable
+from ..cvs.checks import check_at_start
 from ..cvs.periodic import as_lattice
 from ..errors import InputError
 from ..kernels.compiled_bias import CompiledBias
@@ -24,6 +25,7 @@ class Evaluation(NamedTuple):
     values: Tensor  # (..., CVs): biased, then logged
     bias: Tensor  # (...)
     energy: Tensor  # (...): bias and walls
+    term_energies: Tensor | None  # (rows, terms), from the compiled bias only
     forces: Tensor  # shaped as the positions
     virial: Tensor | None  # (..., 3, 3): -dE/d(strain), if asked for
 
@@ -55,7 +57,7 @@ class BatchForces:
         external: ExternalBias | None = None,
     ) -> None:
         self._metad, self._kernel, self._external = metad, kernel, external
-        self._atoms = atoms
+        self._atoms, self._bias, self._revision = atoms, metad.bias, metad.revision
         self._n_atoms = int(atoms.max()) + 1 if atoms is not None and len(atoms) else 0
         self._width = len(metad.all_axes)
         self._are_values = all(isinstance(cv, Variable) for cv in metad.all_cvs)
@@ -69,8 +71,31 @@ class BatchForces:
             return cls(metad)
         return cls(metad, CompiledBias(metad.bias, metad.walls, len(metad.all_axes)))
 
+    def check_cvs(self, positions: Tensor, box: Tensor | None = None) -> None:
+        """Call before the first step: checks the CVs' gradients and anchors their periodic images.
+
+        The first configuration stands for the batch.
+        """
+        if self._are_values:
+            return
+        if positions.dim() < 2 or positions.shape[-1] != 3:
+            raise InputError(
+                f"positions: expected shape (..., n_atoms, 3), got {list(positions.shape)}"
+            )
+        metad = self._metad
+        first = self._among_all_atoms(positions.detach().reshape(-1, *positions.shape[-2:])[0])
+        lattice = None if box is None else as_lattice(box.detach(), first).reshape(-1, 3, 3)[0]
+        columns = {*range(len(metad.cvs.axes)), *metad.walls.columns.tolist()}
+        acting = [axis.name for k, axis in enumerate(metad.all_axes) if k in columns]
+        check_at_start(metad.all_cvs, first, lattice, acting=acting)
+
+    @property
+    def is_stale(self) -> bool:
+        return self._bias.revision != self._revision
+
     def refresh(self) -> None:
-        """Call after the bias has changed."""
+        """Catch up with the bias. A call does so by itself when it is stale."""
+        self._revision = self._bias.revision
         if self._kernel is not None:
             self._kernel.refresh()
 
@@ -90,6 +115,8 @@ class BatchForces:
         potential: its forces are added in the same backward pass. Its energy is not, and it
             does not see the box.
         """
+        if self.is_stale:
+            self.refresh()
         inputs = [positions.detach().requires_grad_()]
         if box is not None and with_virial:
             box = as_lattice(box.detach(), positions).expand(*positions.shape[:-2], 3, 3)
@@ -97,7 +124,7 @@ class BatchForces:
         everything = self._among_all_atoms(inputs[0])
         values, acting = self._measure(everything, box)
         own = None if potential is None else _checked_energies(potential, inputs[0])
-        objective, bias, energy = self._bias_and_walls(values, acting, everything, box)
+        objective, bias, energy, terms = self._bias_and_walls(values, acting, everything, box)
         if not objective.requires_grad:
             raise InputError(
                 "the CVs have no gradient: expected them to be differentiable in torch"
@@ -108,7 +135,7 @@ class BatchForces:
         virial = None
         if with_virial:
             virial = virial_tensor(positions, forces, box, by_box[0] if by_box else None)
-        return Evaluation(values.detach(), bias, energy, forces, virial)
+        return Evaluation(values.detach(), bias, energy, terms, forces, virial)
 
     def _among_all_atoms(self, positions: Tensor) -> Tensor:
         if self._atoms is None:
@@ -133,8 +160,8 @@ class BatchForces:
 
     def _bias_and_walls(
         self, values: Tensor, acting: Tensor, positions: Tensor, box: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Something whose sum has the energy's gradient, the bias, and the energy."""
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Something whose sum has the energy's gradient, the bias, the energy, and each term's."""
         if self._kernel is None:
             metad = self._metad
             if self._external is None:
@@ -142,14 +169,15 @@ class BatchForces:
             else:
                 bias = self._external(values, positions, box)
             energy = bias + metad.walls(acting)
-            return energy, bias.detach(), energy.detach()
-        slopes, biases, energies = self._kernel(values.detach().cpu().numpy())
+            return energy, bias.detach(), energy.detach(), None
+        slopes, biases, energies, terms = self._kernel.with_terms(values.detach().cpu().numpy())
         slopes = slopes[:, : acting.shape[-1]].reshape(acting.shape)
         batch, device = acting.shape[:-1], acting.device
         return (
             acting * torch.as_tensor(slopes, device=device),
             torch.as_tensor(biases.reshape(batch), device=device),
             torch.as_tensor(energies.reshape(batch), device=device),
+            torch.as_tensor(terms, device=device),
         )
 
 

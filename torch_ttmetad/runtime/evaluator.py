@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..cvs.base import Variable
+from ..cvs.checks import JumpWatch
 from ..errors import InputError, RunError
 from ..kernels.compiled_bias import CompiledBias
-from ..kernels.cvs.compiled_cvs import can_compile, lay_out
+from ..kernels.cvs.compiled_cvs import CompiledCVs, can_compile
 from ..kernels.entry import forces_kernel
 from ..kernels.native import address
 from ..metadynamics import TTMetadynamics
@@ -62,6 +63,7 @@ class Evaluator:
         self._lattices = np.zeros((6, 3))
         self.box = self._lattices[:3]
         self.virial = np.zeros(6)
+        self._jumps: JumpWatch | None = None  # from the first evaluation on
 
         width = len(metad.all_axes)
         self._kernel = CompiledBias(metad.bias, metad.walls, width)
@@ -71,8 +73,8 @@ class Evaluator:
         self._compiled_bias = compiled and external is None
         self.kernel_address = 0  # of a C function (plan), where one does it all
         if self._compiled_bias and can_compile(cvs):
-            self._tables = (*lay_out(cvs, self.atoms), np.zeros((width, 6)))
-            self._kernel.fill(cvs=self._tables[0], entries=self._tables[1], strains=self._tables[2])
+            self._cvs = CompiledCVs(cvs, self.atoms)
+            self._kernel.fill(**self._cvs.plan_fields)
             self.kernel_address = forces_kernel().address
             self._call, self._plan_address = forces_kernel().ctypes, address(self.plan)
         self._by_autograd = BatchForces(
@@ -91,12 +93,25 @@ class Evaluator:
     def bias(self) -> float:
         return float(self.plan["bias"][0])
 
+    def sample(self) -> tuple[np.ndarray, list[float], list[float], np.ndarray | None]:
+        """Values, bias, energy and each term's energy, as the recorder takes a batch of one."""
+        terms = self._kernel.term_energies[None] if self._compiled_bias else None
+        return self.values[None], [self.bias], [self.energy], terms
+
     def refresh(self) -> None:
-        """Call after the bias has changed."""
-        if self._compiled_bias:
-            self._kernel.refresh()
+        """Catch up with the bias and with the CVs' choice of periodic images."""
+        self._by_autograd.refresh()
+        if self.kernel_address:
+            self._cvs.refresh()
 
     def evaluate(self) -> None:
+        if self._jumps is None:
+            self._by_autograd.check_cvs(*self._tensors())
+            self.refresh()
+            self._jumps = JumpWatch(self._metad.all_cvs, self.atoms)
+        elif self._by_autograd.is_stale:
+            self.refresh()
+        self._jumps.look(self.positions, self.box)
         if self.kernel_address:
             self._call(self._plan_address)
         else:
@@ -112,12 +127,13 @@ class Evaluator:
             "look for atoms that overlap or lie on one line, or lower the time step"
         )
 
-    def _evaluate_by_autograd(self) -> None:
+    def _tensors(self) -> tuple[Tensor, Tensor | None]:
         device = self._metad.version.device
         box = torch.tensor(self.box, device=device) if self.box.any() else None
-        found = self._by_autograd(
-            torch.tensor(self.positions, device=device), box, with_virial=True
-        )
+        return torch.tensor(self.positions, device=device), box
+
+    def _evaluate_by_autograd(self) -> None:
+        found = self._by_autograd(*self._tensors(), with_virial=True)
         assert found.virial is not None
         self.values[:], self.forces[:] = found.values.cpu().numpy(), found.forces.cpu().numpy()
         self.virial[:] = found.virial.cpu().numpy()[VOIGT]

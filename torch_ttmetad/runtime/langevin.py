@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,9 @@ from ..errors import InputError, RunError, positive_number, warn, whole_number
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
 from .batch_forces import BatchForces, Evaluation
-from .recorder import RunRecorder, Schedule
+from .potential_check import check_potential
+from .recorder import RunRecorder
+from .schedule import Schedule
 
 
 def run_langevin(
@@ -62,7 +65,9 @@ def run_langevin(
         return noise * (metad.kT / masses).sqrt()
 
     forces = BatchForces.fastest(metad)
+    forces.check_cvs(x)
     now, velocity = forces(x, potential=potential), thermal_velocities()
+    check_potential(potential, x)
     schedule = Schedule(pace, stride, frozen=frozen)
     with RunRecorder(metad, out, schedule, "langevin", batch=len(x), time_unit="time") as recorder:
         recorder.begin(0, timestep, *_on_host(metad, now, 0))
@@ -76,8 +81,7 @@ def run_langevin(
             velocity = stirred + now.forces * (timestep / 2 / masses)
             if step < recorder.next_event and step < steps:
                 continue
-            if recorder.advance(step, timestep, *_on_host(metad, now, step)):
-                forces.refresh()
+            recorder.advance(step, timestep, *_on_host(metad, now, step))
             if observer is not None and step % recorder.settings.stride == 0:
                 observer(x)
     return x
@@ -102,12 +106,12 @@ def _checked_masses(mass: float | Tensor, positions: Tensor) -> Tensor:
     return masses
 
 
-def _on_host(metad: TTMetadynamics, now: Evaluation, step: int) -> list[np.ndarray]:
-    """Values, with periodic ones wrapped into their bounds, bias and energy."""
+def _on_host(metad: TTMetadynamics, now: Evaluation, step: int) -> list[Any]:
+    """Values, with periodic ones wrapped into their bounds, bias, energy and the terms'."""
     state = [part.double().cpu().numpy().copy() for part in (now.values, now.bias, now.energy)]
     if not all(np.isfinite(array).all() for array in state):
         raise RunError(f"step {step}: a walker is at NaN or infinity; lower the timestep")
     for column, axis in zip(state[0].T, metad.all_axes, strict=True):
         if axis.periodic:
             column[:] = (column - axis.lower) % axis.span + axis.lower
-    return state
+    return [*state, None if now.term_energies is None else now.term_energies.cpu().numpy()]

@@ -1,0 +1,197 @@
+"""The calculator that adds the bias to another's results."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from ase import units as ase_units
+from ase.calculators.calculator import Calculator, all_changes
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ..errors import InputError, RunError, warn
+from ..io.files import PathLike
+from ..metadynamics import TTMetadynamics
+from ..runtime.adapter import Adapter
+from ..runtime.schedule import Schedule
+from ..units import Units
+from .dynamics import atoms_of, check_temperature, constraints_of, timestep
+
+_TO_VOIGT = [0, 1, 2, 5, 4, 3]
+_ALWAYS = ("energy", "free_energy", "forces")
+_CORRECTED = (*_ALWAYS, "stress", "energies", "free_energies", "stresses")
+_MECHANICAL = re.compile("energ|force|stress|virial|hessian|pressure")
+_SPREAD = re.compile("var$|variance|std|uncertain|deviation")
+_STRAY_STEPS = 5  # an integrator may ask for forces more than once in a step
+
+
+def _stays_true(name: str) -> bool:
+    """Whether a result of the inner calculator is unchanged by the bias, or corrected for it."""
+    return name in _CORRECTED or not _MECHANICAL.search(name) or bool(_SPREAD.search(name))
+
+
+class MetadynamicsCalculator(Calculator):
+    """The results of `calculator`, with the bias added to its energy, forces and stress.
+
+    calculator: any ASE calculator. Its other results, such as charges, pass through, but for
+        those that the bias would make wrong, such as a Hessian. In `energies` and `stresses`,
+        the atoms of the CVs share the bias's part equally.
+    metad: the bias. If its units have no names, it takes eV and angstrom.
+
+    Asking for results never deposits: hills fall inside `record`, on the steps of one dynamics.
+    """
+
+    metad: TTMetadynamics
+
+    def __init__(self, calculator: Any, metad: TTMetadynamics) -> None:
+        super().__init__()
+        if isinstance(calculator, MetadynamicsCalculator) and calculator.metad is metad:
+            raise InputError(
+                "calculator: it already adds this bias, which would act twice; "
+                "expected the bare one, its .calculator"
+            )
+        self.calculator, self.metad = calculator, metad
+        offered = dict.fromkeys([*_ALWAYS, *calculator.implemented_properties])
+        self.implemented_properties = [name for name in offered if _stays_true(name)]
+        self._adapter: Adapter | None = None
+        self._unbiased: dict[str, Any] = {}
+        self._revision = metad.revision  # of the bias in `results`
+        self._stray_steps: int | None = None  # counted while recording
+        self._last_momenta = np.zeros(0)
+
+    def _bias(self, atoms: Any) -> tuple[Adapter, float, np.ndarray, np.ndarray]:
+        if self._adapter is None or self._adapter.n_atoms != len(atoms):
+            self._adapter = Adapter(self.metad, "ase", Units("eV", "angstrom"), len(atoms))
+        box = atoms.cell.array * atoms.pbc[:, None]
+        return self._adapter, *self._adapter.compute(atoms.positions[self._adapter.atoms], box)
+
+    def get_property(self, name: str, atoms: Any = None, allow_calculation: bool = True) -> Any:
+        self._follow_bias()
+        return super().get_property(name, atoms, allow_calculation)
+
+    def _follow_bias(self) -> None:
+        if self._revision != self.metad.revision and self.results:
+            self._add_bias()
+
+    def calculate(
+        self,
+        atoms: Any = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = tuple(all_changes),
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        atoms, inner = self.atoms, self.calculator
+        found = {"forces": np.array(inner.get_forces(atoms), dtype=float)}
+        found["energy"] = inner.get_potential_energy(atoms)
+        # Some calculators forget one result when they work out another.
+        found = {"free_energy": found["energy"], **inner.results, **found}
+        if self.results and not system_changes:
+            found = self._unbiased | found
+        for name in properties:
+            if name == "stress":
+                found[name] = inner.get_stress(atoms)
+            elif name not in found:
+                found[name] = inner.get_property(name, atoms)
+        self._unbiased = {name: value for name, value in found.items() if _stays_true(name)}
+        self._add_bias()
+        if self._stray_steps is not None and "positions" in system_changes:
+            self._count_stray_step(atoms)
+
+    def _add_bias(self) -> None:
+        """Make `results` from the inner calculator's, which need not be worked out again."""
+        atoms, results = self.atoms, dict(self._unbiased)
+        adapter, energy, forces, virial = self._bias(atoms)
+
+        def add(name: str, part: Any) -> None:
+            if name in results:
+                results[name] = np.array(results[name], dtype=float)
+                results[name][adapter.atoms] += part
+
+        add("forces", forces)
+        for total, each in (("energy", "energies"), ("free_energy", "free_energies")):
+            results[total] = results[total] + energy
+            add(each, energy / len(forces))
+        for name, ndim in (("stress", 1), ("stresses", 2)):
+            if results.get(name) is None or not atoms.cell.volume:
+                results.pop(name, None)
+                continue
+            tensors, stress = np.asarray(results[name]), -virial[_TO_VOIGT] / atoms.cell.volume
+            results[name] = full_3x3_to_voigt_6_stress(tensors) if tensors.ndim > ndim else tensors
+            if name == "stress":
+                results[name] = results[name] + stress
+            else:
+                add(name, stress / len(forces))
+        self.results, self._revision = results, self.metad.revision
+
+    def _count_stray_step(self, atoms: Any) -> None:
+        """Dynamics changes the momenta with the positions, as an optimiser does not."""
+        assert self._stray_steps is not None
+        momenta = atoms.arrays.get("momenta", self._last_momenta)
+        if not self._stray_steps or not np.array_equal(momenta, self._last_momenta):
+            self._stray_steps += 1
+        self._last_momenta = momenta
+
+    @contextmanager
+    def record(
+        self,
+        dynamics: Any,
+        out: PathLike,
+        *,
+        pace: int,
+        stride: int | None = None,
+        resume: bool = False,
+        frozen: bool = False,
+    ) -> Iterator[None]:
+        """While open, the steps of `dynamics.run` or `irun` deposit hills and write a run folder.
+
+        dynamics: an ASE molecular dynamics, whose atoms have this calculator.
+        out: the run folder.
+        pace, stride: steps between hills, and between COLVAR rows.
+        resume: go on in `out`. First restore the atoms and set `dynamics.nsteps` to their step.
+        frozen: the bias acts, but no hills fall.
+        """
+        atoms = atoms_of(dynamics)
+        if atoms.calc is not self:
+            raise InputError(f"expected this calculator on the dynamics' atoms, got {atoms.calc!r}")
+        schedule, adapter = Schedule(pace, stride, frozen=frozen), self._bias(atoms)[0]
+        if isinstance(getattr(dynamics, "temp", None), float):
+            adapter.require_temperature(dynamics.temp / ase_units.kB)
+        temperature = adapter.temperature_check()
+        check_temperature(dynamics, temperature)
+        adapter.check_cvs_can_move(atoms.positions, constraints_of(dynamics))
+
+        def look_for_stray_steps() -> None:
+            count, self._stray_steps = self._stray_steps or 0, 0
+            if count >= _STRAY_STEPS:
+                warn(
+                    f"about {count} steps went by that record() did not see, with no hills and no "
+                    "COLVAR rows; expected run() or irun() of the dynamics that it was given"
+                )
+
+        def after_step() -> None:
+            # A calculator that wraps this one has just asked it.
+            if atoms.calc is not self and self.check_state(atoms):
+                raise RunError(
+                    f"step {dynamics.nsteps}: the atoms' calculator was replaced by "
+                    f"{type(atoms.calc).__name__}, so the bias no longer acts; replace the "
+                    "MetadynamicsCalculator's .calculator instead"
+                )
+            look_for_stray_steps()
+            self._bias(atoms)
+            adapter.advance(dynamics.nsteps, timestep(dynamics))
+            self._follow_bias()  # for observers that read `results` directly
+            if dynamics.nsteps % pace == 0 or temperature.is_due(dynamics.nsteps):
+                check_temperature(dynamics, temperature)
+
+        with adapter.recording(out, schedule, resume, dynamics.nsteps, timestep(dynamics)):
+            self.reset()
+            self._stray_steps = 0
+            # First, so that a trajectory's frame is never ahead of the run folder.
+            dynamics.insert_observer(after_step)
+            try:
+                yield
+                look_for_stray_steps()
+            finally:
+                self._stray_steps = None
+                dynamics.observers[:] = [o for o in dynamics.observers if o[0] is not after_step]

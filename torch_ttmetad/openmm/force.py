@@ -1,0 +1,183 @@
+"""The force that adds the bias to a System, and the reporter that deposits its hills."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from openmm import NoseHooverIntegrator, PythonForce, unit
+
+from ..errors import InputError, RunError, warn
+from ..io.files import PathLike
+from ..metadynamics import TTMetadynamics
+from ..runtime.recorder import RunRecorder
+from ..runtime.schedule import Schedule
+from ..runtime.structure_checks import check_bonded
+from .callback import BiasCallback
+from .system import Thermometer, applied_groups, bonds_of, constraints_of, masses_of
+
+
+class MetadynamicsForce:
+    """Adds the bias to a System, as the PythonForce `force`. Make it before the Simulation.
+
+    system: an OpenMM System that has its particles and its other forces.
+    metad: the bias. If its units have no names, it takes kJ/mol and nm.
+
+    A copy of the System, by `copy`, `pickle` or `XmlSerializer`, shares this bias. In another
+    process it has the bias as it was when this force was made, and warns of that.
+    """
+
+    def __init__(self, system: Any, metad: TTMetadynamics) -> None:
+        self.metad = metad
+        is_periodic = system.usesPeriodicBoundaryConditions()
+        self._callback = BiasCallback(metad, system.getNumParticles(), is_periodic)
+        self.force = PythonForce(self._callback, {}, self._callback.adapter.atoms.tolist())
+        self.force.setUsesPeriodicBoundaryConditions(is_periodic)
+        system.addForce(self.force)
+
+    @contextmanager
+    def record(
+        self,
+        simulation: Any,
+        out: PathLike,
+        *,
+        pace: int,
+        stride: int | None = None,
+        resume: bool = False,
+        frozen: bool = False,
+    ) -> Iterator[None]:
+        """While open, `simulation.step` deposits hills and writes a run folder.
+
+        simulation: an `openmm.app.Simulation` of the System, with its positions set.
+        out: the run folder.
+        pace, stride: steps between hills, and between COLVAR rows.
+        resume: go on in `out`. First load a checkpoint of the simulation.
+        frozen: the bias acts, but no hills fall.
+        """
+        callback, adapter = self._callback, self._callback.adapter
+        schedule, state = Schedule(pace, stride, frozen=frozen), _positions(simulation)
+        if simulation.system.getNumParticles() != adapter.n_atoms:
+            raise InputError(
+                f"expected a Simulation of the {adapter.n_atoms} particles that the System had "
+                f"when this force was made, found {simulation.system.getNumParticles()}"
+            )
+        callback.compute(state, adapter.atoms)
+        thermometer = self._check(simulation, state)
+        step = simulation.currentStep
+        with adapter.recording(out, schedule, resume, step, _timestep(simulation)) as recorder:
+            reporter = _Reporter(simulation, callback, recorder, thermometer)
+            # First, so that a checkpoint is never ahead of the run folder.
+            simulation.reporters.insert(0, reporter)
+            try:
+                yield
+            finally:
+                simulation.reporters[:] = [r for r in simulation.reporters if r is not reporter]
+            reporter.report(simulation, _positions(simulation))
+
+    def _check(self, simulation: Any, state: Any) -> Thermometer:
+        callback, adapter = self._callback, self._callback.adapter
+        system, integrator = simulation.system, simulation.integrator
+        if problem := _why_not_applied(simulation, callback):
+            raise InputError(problem)
+        if system.usesPeriodicBoundaryConditions() and not callback.is_periodic:
+            warn(
+                "the System became periodic after this force was made, so the CVs ignore the box; "
+                "add the MetadynamicsForce last"
+            )
+        is_idle = (
+            isinstance(integrator, NoseHooverIntegrator) and not integrator.getNumThermostats()
+        )
+        if hasattr(integrator, "getTemperature") and not is_idle:
+            adapter.require_temperature(integrator.getTemperature() / unit.kelvin)
+        masses = masses_of(system)
+        constraints = constraints_of(system, masses)
+        positions = state.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
+        adapter.check_cvs_can_move(positions, constraints)
+        bonds = bonds_of(simulation, constraints.rigid_pairs)
+        check_bonded(self.metad.all_cvs, bonds + 1, first_number=0)
+        check = adapter.temperature_check()
+        thermometer = Thermometer(simulation, check, masses, constraints.rigid_pairs)
+        thermometer.check_set_points()
+        thermometer.sample_if_due(simulation.currentStep)
+        return thermometer
+
+
+def _why_not_applied(simulation: Any, callback: BiasCallback) -> str | None:
+    """Why the integrator would not apply the bias exactly once, found by asking for forces."""
+    callbacks = [callback, *callback.twins()]
+
+    def called(groups: int) -> list[bool]:
+        before = [one.n_calls for one in callbacks]
+        simulation.context.getState(energy=True, groups={k for k in range(32) if groups >> k & 1})
+        return [one.n_calls > count for one, count in zip(callbacks, before, strict=True)]
+
+    ours, *twins = called(applied_groups(simulation))
+    if ours and any(twins):
+        return "the System has two forces of this bias, which would act twice; expected one"
+    if ours:
+        return None
+    if not called(0xFFFFFFFF)[0]:
+        return "expected a Simulation made after this force was added to its System, and with it"
+    group = next(k for k in range(32) if called(1 << k)[0])
+    return (
+        f"the integrator does not apply force group {group}, so the bias would not act; "
+        "expected a group that it integrates (bias.force.setForceGroup)"
+    )
+
+
+class _Reporter:
+    """Stops the simulation at the recorder's events, and notices steps that passed it by."""
+
+    def __init__(
+        self, simulation: Any, callback: BiasCallback, recorder: RunRecorder, meter: Thermometer
+    ) -> None:
+        self._callback, self._recorder, self._thermometer = callback, recorder, meter
+        self._step, self._n_calls = simulation.currentStep, callback.n_calls
+        self._time = simulation.context.getTime()
+        self._has_warned = False
+
+    def describeNextReport(self, simulation: Any) -> dict[str, Any]:
+        step = simulation.currentStep
+        if step >= self._recorder.next_event and self._has_stepped(simulation, step):
+            self.report(simulation, _positions(simulation))
+        steps = max(1, self._recorder.next_event - step)
+        return {"steps": steps, "periodic": False, "include": ["positions"]}
+
+    def report(self, simulation: Any, state: Any) -> None:
+        callback, step = self._callback, simulation.currentStep
+        if step > self._recorder.next_event:
+            self._warn_of_missed_steps(simulation, step)
+        # With too few calls, a checkpoint was loaded or the force has been taken away.
+        if self._lacks_calls(step) and (problem := _why_not_applied(simulation, callback)):
+            raise RunError(f"step {step}: {problem}")
+        callback.compute(state, callback.adapter.atoms)
+        if callback.adapter.advance(step, _timestep(simulation)):
+            self._thermometer.check_set_points()
+        self._thermometer.sample_if_due(step)
+        self._step, self._n_calls, self._time = step, callback.n_calls, state.getTime()
+
+    def _has_stepped(self, simulation: Any, step: int) -> bool:
+        """Whether dynamics led here, and not a checkpoint or a counter that was set."""
+        return not self._lacks_calls(step) and simulation.context.getTime() != self._time
+
+    def _lacks_calls(self, step: int) -> bool:
+        return bool(self._callback.n_calls - self._n_calls < step - self._step)
+
+    def _warn_of_missed_steps(self, simulation: Any, step: int) -> None:
+        settings = self._recorder.settings
+        intervals = [settings.stride] if settings.frozen else [settings.stride, settings.pace]
+        has_missed = any(step // every > self._step // every for every in intervals)
+        if has_missed and not self._has_warned and self._has_stepped(simulation, step):
+            self._has_warned = True
+            warn(
+                f"steps {self._step} to {step} went by that record() did not see, with no hills "
+                "and no COLVAR rows; expected simulation.step(), not integrator.step(), and "
+                "simulation.reporters to be added to, not replaced"
+            )
+
+
+def _positions(simulation: Any) -> Any:
+    return simulation.context.getState(positions=True)
+
+
+def _timestep(simulation: Any) -> float:
+    return float(simulation.integrator.getStepSize() / unit.picosecond)
