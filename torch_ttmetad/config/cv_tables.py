@@ -4,32 +4,30 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from ..cvs.base import CollectiveVariable
+from ..cvs.base import CollectiveVariable, Variable
 from ..cvs.collection import KINDS
 from ..cvs.custom import TorchCV
+from ..cvs.registry import COMMON_KEYS, is_built_in, own_keys, parameters
 from ..cvs.sites import Centre
-from ..errors import InputError, error_context, suggest, whole_number
+from ..errors import InputError, abridged, error_context, suggest, whole_number
 from ..io.files import file_digest
-from ..io.topology import reference_positions, select_ids
+from ..io.topology import select_ids
 from ..io.torchscript import load_script
 from ..units import Units
+from .cv_files import import_code, whole_reference
 from .tables import Table
 
 Masses = Callable[[list[int]], list[float]]  # of atom IDs
 
-COMMON_KEYS = ("name", "kind", "atoms", "bias", "sigma", "smoothing", "basis_size")
-# For each kind: what it measures, and its own keys.
-KIND_KEYS = {
-    "dihedral": ("angle", ("weights",)),
-    "angle": ("angle", ("weights", "bounds")),
-    "distance": ("length", ("weights", "bounds")),
-    "position": ("length", ("weights", "bounds", "periodic", "component")),
-    "coordination": ("number", ("bounds", "neighbours", "r0", "power")),
-    "gyration": ("length", ("weights", "bounds")),
-    "rmsd": ("length", ("weights", "bounds", "reference")),
-    "torchscript": ("number", ("bounds", "periodic", "file", "pass_box")),
-}
-_SITE_COUNTS = {"dihedral": 4, "angle": 3, "distance": 2}
+
+def config_kinds() -> dict[str, Any]:
+    """The classes that a table can name now. Positions do not determine a Variable."""
+    named = {kind: cls for kind, cls in KINDS.items() if cls not in (Variable, TorchCV)}
+    return named | {"torchscript": TorchCV}
+
+
+# What the config reference lists: each built-in kind's quantity and own keys.
+KIND_KEYS = {k: (c.quantity, own_keys(c)) for k, c in config_kinds().items() if is_built_in(c)}
 
 
 class CVTable:
@@ -37,18 +35,25 @@ class CVTable:
 
     def __init__(self, table: Table, universe: Callable[[], Any]) -> None:
         self.table, self._universe = table, universe
-        every_key = [*COMMON_KEYS, *(key for _, keys in KIND_KEYS.values() for key in keys)]
-        table.allow(list(dict.fromkeys(every_key)))
+        if "code" in table:
+            with error_context(table.where("code")):
+                table.read("code", import_code)
+        kinds = config_kinds()
+        every_key = [*COMMON_KEYS, *(key for cls in kinds.values() for key in own_keys(cls))]
+        # The keys of an unknown kind are unknown too; the kind is the mistake to name.
+        if str(table.get("kind", "distance")).strip().lower() in kinds:
+            table.allow(list(dict.fromkeys(every_key)))
         name = table.get("name")
         self.names = name if isinstance(name, list) and name else [name]
         table.label = f"CV '{self.names[0]}'"
         self.kind = table.text("kind").lower()
-        if self.kind not in KIND_KEYS:
+        if self.kind not in kinds:
             raise InputError(
-                table.where(f"unknown kind '{self.kind}'; {suggest(self.kind, KIND_KEYS)}")
+                table.where(f"unknown kind '{self.kind}'; {suggest(self.kind, kinds)}")
             )
-        self.quantity, own_keys = KIND_KEYS[self.kind]
-        table.allow(COMMON_KEYS + own_keys)
+        self._class = cls = kinds[self.kind]
+        self.quantity = cls.quantity
+        table.allow(COMMON_KEYS + own_keys(cls))
         self.is_biased = table.flag("bias", True)
         self.by_mass = "weights" in table
         if self.by_mass and table.text("weights").lower() != "mass":
@@ -57,10 +62,13 @@ class CVTable:
             )
         atoms = table.get("atoms")
         with error_context(table.where("atoms")):
-            self.groups = self._sites(atoms) if self.kind in _SITE_COUNTS else [self._group(atoms)]
-        if "neighbours" in table:
-            with error_context(table.where("neighbours")):
-                self.groups.append(self._group(table.get("neighbours")))
+            self.groups = self._sites(atoms) if cls.site_count else [self._group(atoms)]
+        self._further_groups: dict[str, list[int]] = {}
+        for key, key_type in cls.config_keys.items():
+            if key_type == "atoms" and key in table:
+                with error_context(table.where(key)):
+                    self._further_groups[key] = self._group(table.get(key))
+        self.groups += self._further_groups.values()
 
     def _group(self, given: Any) -> list[int]:
         ids = []
@@ -77,9 +85,11 @@ class CVTable:
         return ids
 
     def _sites(self, given: Any) -> list[list[int]]:
-        count = _SITE_COUNTS[self.kind]
+        count = self._class.site_count
         if not isinstance(given, list) or len(given) != count:
-            raise InputError(f"expected a list of {count} atoms or groups, found {given!r:.60}")
+            raise InputError(
+                f"expected a list of {count} atoms or groups, found {abridged(repr(given))}"
+            )
         groups = [self._group(site) for site in given]
         for k, (site, group) in enumerate(zip(given, groups, strict=True)):
             if isinstance(site, str) and len(group) > 1 and self.quantity == "angle":
@@ -87,43 +97,68 @@ class CVTable:
                     f"the selection '{site}' matches {len(group)} atoms, expected 1; "
                     "for their centre, put it in brackets of its own"
                 )
+            if len(group) > 1 and not self._class.takes_centres:
+                raise InputError(f"expected one atom for each site, found {abridged(repr(site))}")
             if sorted(group) in [sorted(earlier) for earlier in groups[:k]]:
                 what = f"atom {group[0]}" if len(group) == 1 else "a group"
-                raise InputError(f"{what} is repeated in {given!r:.60}; expected distinct atoms")
+                raise InputError(
+                    f"{what} is repeated in {abridged(repr(given))}; expected distinct atoms"
+                )
         return groups
 
     def build(self, units: Units, masses: Masses) -> CollectiveVariable:
-        table = self.table
-        indices = [[atom - 1 for atom in group] for group in self.groups]
-        options = {key: table.get(key) for key in ("periodic", "power") if key in table}
+        table, cls = self.table, self._class
+        options = {"periodic": table.get("periodic")} if "periodic" in table else {}
         if "bounds" in table:
             options["bounds"] = table.amount("bounds", self.quantity, units)
-        if self.kind == "torchscript":
-            path = table.path("file")
-            options |= {"atoms": indices[0], "pass_box": table.flag("pass_box", False)}
-            cv = TorchCV(self.names, load_script(path).eval(), **options)
-            cv.digest = file_digest(path)
+        if cls is TorchCV:
+            options |= {"atoms": self._atoms(masses), "pass_box": table.flag("pass_box", False)}
+            cv = TorchCV(self.names, table.read("file", load_script).eval(), **options)
+            cv.digest = table.read("file", file_digest)
             return cv
-        if self.kind == "coordination":
-            options["r0"] = table.amount("r0", "length", units)
-            return KINDS[self.kind](table.get("name"), *indices, **options)
-        if self.kind == "position":
-            options["component"] = table.text("component")
-        if self.kind == "rmsd":
-            options["reference"] = self._reference(units)
-        sites = [
-            Centre(atoms, masses(group) if self.by_mass else None)
-            for atoms, group in zip(indices, self.groups, strict=True)
-        ]
-        atoms = sites if self.kind in _SITE_COUNTS else sites[0]
-        return KINDS[self.kind](table.get("name"), atoms, **options)
+        required = [name for name, p in parameters(cls).items() if p.default is p.empty]
+        for key in own_keys(cls):
+            if key in required:
+                table.get(key)
+            if key in table and key in cls.config_keys:
+                options[key] = self._value(key, cls.config_keys[key], units)
+        name, atoms = table.get("name"), self._atoms(masses)
+        try:
+            built: CollectiveVariable = cls(name, atoms, **options)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError) or is_built_in(cls):
+                raise
+            raise InputError(table.where(f"class {cls.__name__} refused it: {error}")) from None
+        return built
 
-    def _reference(self, units: Units) -> Any:
-        if not isinstance(self.table.get("reference"), str):
-            return self.table.amount("reference", "length", units)
-        with error_context(self.table.where("reference")):
-            positions = reference_positions(self.table.path("reference"), self.groups[0])
-        return positions * units.from_angstrom()
+    def _atoms(self, masses: Masses) -> Any:
+        cls, sites = self._class, list[Any]()
+        for group in self.groups[: cls.site_count or 1]:
+            indices = [atom - 1 for atom in group]
+            if cls.takes_centres:
+                sites.append(Centre(indices, masses(group) if self.by_mass else None))
+            else:
+                sites.append(indices[0] if cls.site_count else indices)
+        return sites if cls.site_count else sites[0]
+
+    def _value(self, key: str, key_type: str, units: Units) -> Any:
+        table = self.table
+        match key_type:
+            case "plain":
+                return table.get(key)
+            case "text":
+                return table.text(key)
+            case "flag":
+                return table.flag(key, False)
+            case "atoms":
+                return [atom - 1 for atom in self._further_groups[key]]
+            case "positions" if isinstance(table.get(key), str):
+                ids = [
+                    atom for group in self.groups[: self._class.site_count or 1] for atom in group
+                ]
+                with error_context(table.where(key)):
+                    return table.read(key, whole_reference, ids) * units.from_angstrom()
+        return table.amount(key, "length" if key_type == "positions" else key_type, units)
 
     def per_output(self, value: Any, key: str) -> list[Any]:
         values = value if isinstance(value, list) else [value] * len(self.names)

@@ -3,58 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..errors import InputError, real_number, whole_number
+from ..errors import InputError, whole_number
+from .axes import QUANTITIES, make_axes
+from .axes import Axis as Axis
+from .axes import Bounds as Bounds
+from .axes import make_axis as make_axis
+from .images import AnchoredModule
 from .periodic import as_lattice
-
-Bounds = Sequence[float] | None
-_COLUMN_NAMES = ("time", "height", "biasf", "clock", "walker")
-_COLUMN_PREFIXES = ("sigma_", "ttmetad.")
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One value of a CV. `quantity` is "angle", "length" or "number"."""
-
-    name: str
-    lower: float
-    upper: float
-    periodic: bool
-    quantity: str
-
-    @property
-    def span(self) -> float:
-        return self.upper - self.lower
-
-    def shortest(self, difference: Any) -> Any:
-        """A difference of values, the short way round if the CV is periodic."""
-        half = self.span / 2
-        return (difference + half) % self.span - half if self.periodic else difference
-
-
-def make_axis(name: str, bounds: Bounds, periodic: bool = False, quantity: str = "number") -> Axis:
-    if "\ufffd" in str(name):
-        raise InputError(f"name: {name!r} has bytes that are not UTF-8; save the file as UTF-8")
-    if not isinstance(name, str) or name.split() != [name] or not name.isprintable() or "#" in name:
-        raise InputError(f"name: expected text without spaces or '#', found {name!r}")
-    if name in _COLUMN_NAMES or name.startswith(_COLUMN_PREFIXES):
-        raise InputError(f"name: '{name}' clashes with a column of HILLS or COLVAR; choose another")
-    if not isinstance(periodic, bool):
-        raise InputError(f"CV '{name}': periodic: expected true or false, found {periodic!r}")
-    if bounds is None:
-        if periodic:
-            raise InputError(f"CV '{name}': a periodic CV needs bounds")
-        return Axis(name, -math.inf, math.inf, False, quantity)
-    label = f"CV '{name}': bounds"
-    pair = [real_number(bound, label) for bound in bounds] if isinstance(bounds, Iterable) else []
-    if len(pair) != 2 or not -math.inf < pair[0] < pair[1] < math.inf:
-        raise InputError(f"{label}: expected two finite numbers, the lower first, found {bounds!r}")
-    return Axis(name, pair[0], pair[1], periodic, quantity)
+from .registry import is_built_in, plain_arguments, register
 
 
 def atom_list(atoms: Any, name: str, least: int = 1) -> list[int]:
@@ -76,28 +37,62 @@ def check_floating(values: Tensor, what: str) -> None:
         raise ValueError(f"{what}: expected dtype float32 or float64, got {values.dtype}")
 
 
-class CollectiveVariable(nn.Module):
-    """Maps positions (..., n_atoms, 3) and an optional box to (..., len(axes)).
+class CollectiveVariable(AnchoredModule):
+    """Maps positions (..., n_atoms, 3) and an optional box to values (..., outputs).
 
-    A kind implements `measure`, on its own atoms alone, and `arguments`.
+    name: text, or a list for several outputs.
+    atoms: distinct indices, from 0.
+    bounds, periodic: (lower, upper) in the CV's unit, and whether they are a period;
+        for all outputs, or a list of each.
+
+    A subclass implements `measure`. One that sets `kind` is registered under it, for configs
+    and run folders; its constructor takes `name` and `atoms` first, and it may declare:
+
+    quantity: "number", "length" or "angle", the dimension of its values.
+    site_count: how many sites `atoms` lists, or None for one group of any size.
+    takes_centres: whether a site or the group may be a `Centre`, and so have `weights`.
+    config_keys: its constructor's further arguments, each with one of `registry.KEY_TYPES`.
     """
 
     kind = ""
+    quantity = "number"
+    site_count = None  # type: int | None
+    takes_centres = False
+    config_keys = {}  # type: dict[str, str]
     uses_all_atoms = False
     atom_indices: Tensor
 
-    def __init__(self, axes: Sequence[Axis], atoms: Sequence[int]) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        register(cls)
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        cv = super().__new__(cls)
+        # Recorded here, so that a kind from outside cannot forget one and reload as another CV.
+        if not is_built_in(cls):
+            vars(cv)["constructor_arguments"] = plain_arguments(cls, arguments, keywords)
+        return cv
+
+    def __init__(
+        self, name: Any, atoms: Sequence[int], bounds: Any = None, periodic: Any = False
+    ) -> None:
         super().__init__()
-        self.axes = tuple(axes)
-        self.name = axes[0].name
+        if isinstance(name, list | tuple) and name and isinstance(name[0], Axis):
+            self.axes: tuple[Axis, ...] = tuple(name)  # from a kind that has checked its atoms
+        else:
+            self.axes = tuple(make_axes(name, bounds, periodic, self.quantity))
+            atoms = atom_list(atoms, self.axes[0].name)
+        self.name = self.axes[0].name
         self.atoms_needed = max(atoms, default=-1) + 1
         indices = torch.tensor(list(atoms), dtype=torch.long)
         self.register_buffer("atom_indices", indices, persistent=False)
 
     def constant(self, name: str, values: Any) -> None:
+        """Keep numbers as the tensor `self.<name>`, which follows `.to()` and is never trained."""
         self.register_buffer(name, torch.as_tensor(values, dtype=torch.float64), persistent=False)
 
     def select(self, positions: Tensor) -> Tensor:
+        """(..., n_atoms, 3) -> this CV's own atoms, in its order."""
         if positions.dim() < 2 or positions.shape[-1] != 3:
             raise ValueError(
                 f"positions: expected shape (..., n_atoms, 3), got {list(positions.shape)}"
@@ -120,7 +115,26 @@ class CollectiveVariable(nn.Module):
         return self.measure(self.select(positions), box)
 
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
+        """This CV's atoms (..., atoms, 3) and a box (..., 3, 3) or None -> (..., outputs).
+
+        The atoms come in any periodic image: use `made_whole` or `minimum_image`.
+        """
         raise NotImplementedError
+
+    def anchor_images(self, positions: Any, box: Any) -> None:
+        """Fix the choice of periodic images from one configuration, unless it is fixed already.
+
+        positions: (n_atoms, 3). box: (3) or (3, 3). Engines call this before their first step.
+        """
+        if self.image_anchor is None:
+            points, lattice = self.on_cpu(positions, box)
+            self.set_anchor(self.find_anchor(points, lattice))
+
+    def on_cpu(self, positions: Any, box: Any) -> tuple[Tensor, Tensor]:
+        """One configuration -> this CV's atoms and the lattice, in float64."""
+        given = torch.as_tensor(positions, dtype=torch.float64, device=self.atom_indices.device)
+        points = self.select(given.detach()).cpu()
+        return points, as_lattice(torch.as_tensor(box, dtype=torch.float64).detach().cpu(), points)
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments as plain data, from which the CV can be built again."""
@@ -133,14 +147,18 @@ class CollectiveVariable(nn.Module):
 
 
 class Variable(CollectiveVariable):
-    """A CV whose value the caller supplies."""
+    """A CV whose value the caller supplies, to `bias` and `deposit`.
+
+    bounds: (lower, upper), needed if it is biased. periodic: whether they are a period.
+    quantity: "number", "length" or "angle" (in radians), which says how its unit converts.
+    """
 
     kind = "variable"
 
     def __init__(
         self, name: str, bounds: Bounds = None, periodic: bool = False, *, quantity: str = "number"
     ) -> None:
-        if quantity not in ("number", "length", "angle"):
+        if quantity not in QUANTITIES:
             raise InputError(f"quantity: expected number, length or angle, found {quantity!r}")
         super().__init__([make_axis(name, bounds, periodic, quantity)], [])
 

@@ -3,10 +3,19 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from ..errors import InputError, warn
 from .base import CollectiveVariable
+from .custom import TorchCV
+from .descriptions import has_own_methods
 from .gradients import check_gradients
+from .periodic import is_clear, minimum_image
+from .registry import is_built_in
+
+_LONGEST_GAP = 100  # calls between two looks
 
 
 def check_at_start(
@@ -15,29 +24,79 @@ def check_at_start(
     box: Any,
     *,
     acting: Collection[str] | None = None,
-    origin: Any = None,
 ) -> None:
     """Anchor the CVs' periodic images to the starting configuration, and check their gradients.
 
     positions: (n_atoms, 3); only the rows that the CVs use are read.
     box: (3, 3) with zero rows for open directions, or None.
     acting: the names of the values that exert a force; by default, all.
-    origin: (3), the cell's corner, from an engine that does not keep its atoms in the cell.
     """
+    start = torch.as_tensor(positions, dtype=torch.float64).detach()
+    lattice = None if box is None else _checked_box(box)
     for cv in cvs:
-        options: dict[str, Any] = {"dtype": torch.float64, "device": cv.atom_indices.device}
-        points = torch.as_tensor(positions, **options)
-        lattice = None if box is None or not box.any() else torch.as_tensor(box, **options)
-        is_ours = type(cv).__module__.endswith(("cvs.sites", "cvs.groups"))
-        if not is_ours and (acting is None or any(axis.name in acting for axis in cv.axes)):
-            check_gradients(cv, points, lattice)
+        device = cv.atom_indices.device
+        if not cv.select(start.to(device)).isfinite().all():
+            continue  # the run stops on these, with a message of its own
+        if lattice is not None:
+            cv.anchor_images(start, lattice)
+            for doubt in dict.fromkeys(cv.doubts(*cv.on_cpu(start, lattice))):
+                warn(f"CV '{cv.name}': {doubt}")
+        is_users = isinstance(cv, TorchCV) or not is_built_in(type(cv)) or has_own_methods(cv)
+        if is_users and (acting is None or any(axis.name in acting for axis in cv.axes)):
+            # Leave the user's random numbers as they were, should the CV draw any.
+            with torch.random.fork_rng(devices=[]):
+                own_box = None if lattice is None else lattice.to(device)
+                check_gradients(cv, start.to(device), own_box, acting)
+
+
+def _checked_box(box: Any) -> Tensor | None:
+    lattice = torch.as_tensor(box, dtype=torch.float64).detach().cpu()
+    rows = lattice[lattice.any(-1)]
+    if not rows.isfinite().all() or torch.linalg.matrix_rank(rows, rtol=1e-8) < len(rows):
+        raise InputError(f"box: expected independent periodic vectors, found {rows.tolist()}")
+    return lattice if len(rows) else None
 
 
 class JumpWatch:
-    """Warns, once for each CV, when a change of periodic image has made its value jump."""
+    """Warns, once for each CV, when a change of periodic image has made its value jump.
 
-    def __init__(self, cvs: Iterable[CollectiveVariable], atoms: Any) -> None:
-        pass
+    atoms: the sorted indices of the positions that `look` will get.
+    """
 
-    def look(self, positions: Any, box: Any) -> None:
-        pass
+    def __init__(self, cvs: Iterable[CollectiveVariable], atoms: np.ndarray) -> None:
+        self._slots = {
+            cv: np.searchsorted(atoms, cv.atom_indices.tolist()) for cv in cvs if cv.whole_groups()
+        }
+        self._seen: dict[CollectiveVariable, tuple[Any, Tensor]] = {}
+        self._calls = self._next_look = 0
+
+    def look(self, positions: np.ndarray, box: np.ndarray) -> None:
+        """Call as often as is convenient: it looks often at first, and then rarely."""
+        self._calls += 1
+        if self._calls < self._next_look or not self._slots:
+            return
+        self._next_look = self._calls + min(1 + self._calls // 4, _LONGEST_GAP)
+        if box.any() and np.isfinite(positions).all():
+            for cv, slots in list(self._slots.items()):
+                options: dict[str, Any] = {"dtype": torch.float64, "device": cv.atom_indices.device}
+                points = torch.tensor(positions[slots], **options)
+                if not self._still_watches(cv, points, torch.tensor(box, **options)):
+                    del self._slots[cv]
+
+    def _still_watches(self, cv: CollectiveVariable, points: Tensor, box: Tensor) -> bool:
+        vectors = cv.image_vectors(points, box)
+        anchor, before = self._seen.get(cv, (None, None))
+        self._seen[cv] = (cv.image_anchor, vectors)
+        if before is None or anchor is not cv.image_anchor:
+            # The links of single atoms that start this short are bonds.
+            is_bonded = len(vectors) == len(points) - 1 and len(cv.whole_groups()) == len(points)
+            return len(vectors) > 0 and not (is_bonded and bool(is_clear(vectors, box, 3.0).all()))
+        change = vectors - before
+        shifts = change - minimum_image(change, box)
+        if not (shifts.any() and cv.has_jumped(shifts, box)):
+            return True
+        warn(
+            f"CV '{cv.name}' has jumped: an atom has moved half a box and taken another periodic "
+            "image, so free energies along it may be wrong; use a wall, a larger box or other atoms"
+        )
+        return False

@@ -1,21 +1,16 @@
-"""A list of CVs as one module, and as plain data."""
+"""A list of CVs as one module."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
 from .base import Axis, CollectiveVariable, Variable
-from .custom import TorchCV
-from .groups import RMSD, Coordination, Gyration
-from .sites import Angle, Centre, Dihedral, Distance, Position
+from .descriptions import adopt_anchors, describe, rebuild
+from .registry import KINDS
 
-KINDS: dict[str, Any] = {
-    cls.kind: cls
-    for cls in (Dihedral, Angle, Distance, Position, Coordination, Gyration, RMSD, Variable)
-}
+__all__ = ["KINDS", "CVSet", "adopt_anchors", "checked_like", "describe", "rebuild"]
 
 
 class CVSet(nn.Module):
@@ -44,31 +39,6 @@ class CVSet(nn.Module):
         return torch.cat(values, dim=-1)
 
 
-def describe(cvs: Iterable[CollectiveVariable]) -> list[dict[str, Any]]:
-    return [{"kind": cv.kind, **cv.arguments()} for cv in cvs]
-
-
-def rebuild(descriptions: Iterable[dict[str, Any]]) -> list[CollectiveVariable]:
-    """The inverse of `describe`. Data holds no code, so a TorchCV comes back as Variables."""
-    cvs: list[CollectiveVariable] = []
-    for description in descriptions:
-        arguments = dict(description)
-        kind = arguments.pop("kind")
-        if kind == TorchCV.kind:
-            cvs += [Variable(**output) for output in arguments["outputs"]]
-            continue
-        if "atoms" in arguments:
-            arguments["atoms"] = _with_centres(arguments["atoms"])
-        cvs.append(KINDS[kind](**arguments))
-    return cvs
-
-
-def _with_centres(atoms: Any) -> Any:
-    if isinstance(atoms, list):
-        return [_with_centres(site) for site in atoms]
-    return Centre(**atoms) if isinstance(atoms, dict) else atoms
-
-
 def checked_like(
     stored: Sequence[CollectiveVariable], given: Sequence[CollectiveVariable] | None
 ) -> CVSet:
@@ -80,13 +50,11 @@ def checked_like(
         if isinstance(cv, Variable):
             raise InputError(
                 f"CV '{cv.name}': expected a CV of positions, found a Variable "
-                "(a run folder stores no TorchCV's code: give its config)"
+                "(a run folder stores no code: give the CVs themselves, or the run's config)"
             )
+    if given is not None:
+        anchors = {cv.name: cv.image_anchor for cv in stored}
+        for cv in cvs:
+            if anchors.get(cv.name) is not None and cv.image_anchor != anchors[cv.name]:
+                cv.set_anchor(anchors[cv.name])
     return cvs
-
-
-def adopt_anchors(
-    cvs: Iterable[CollectiveVariable], descriptions: Iterable[Any], length_scale: float = 1.0
-) -> bool:
-    """Give each CV the choice of periodic images that its namesake in a run had."""
-    return False

@@ -1,6 +1,6 @@
 """Any differentiable torch function or module as a CV."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from hashlib import sha256
 from typing import Any
 
@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from .base import CollectiveVariable, as_variable, atom_list, make_axis
-from .periodic import make_whole
+from .axes import make_axes
+from .base import CollectiveVariable, as_variable, atom_list
 
 
 class TorchCV(CollectiveVariable):
@@ -18,9 +18,11 @@ class TorchCV(CollectiveVariable):
     For several outputs, `name` is a list, and `bounds` and `periodic` hold for all outputs
     or are lists too. With `atoms`, the function sees those alone, made whole in their order;
     without, all positions as they come. With `pass_box` it also gets (batch, 3, 3) lattices.
+    Positions are in the bias's unit of length, and the values are plain numbers.
     """
 
     kind = "torch"
+    config_keys = {"file": "text", "pass_box": "flag"}
     __constants__ = ["pass_box", "uses_all_atoms"]
     precision: Tensor
 
@@ -34,23 +36,12 @@ class TorchCV(CollectiveVariable):
         atoms: Sequence[int] | None = None,
         pass_box: bool = False,
     ) -> None:
-        names = [name] if isinstance(name, str) else list(name)
-        nested = isinstance(bounds, Iterable) and all(isinstance(b, Iterable) for b in bounds)
-        all_bounds = list(bounds) if nested else [bounds] * len(names)
-        flags: Any = (
-            list(periodic) if isinstance(periodic, list | tuple) else [periodic] * len(names)
-        )
-        if not names or not len(names) == len(all_bounds) == len(flags):
-            raise InputError(
-                f"CV {name!r}: expected bounds and periodic for each of {len(names)} names, "
-                f"found {len(all_bounds)} and {len(flags)}"
-            )
+        axes = make_axes(name, bounds, periodic)
         if not callable(function):
             raise InputError(f"CV {name!r}: expected a function or module, found {function!r}")
-        axes = [make_axis(*parts) for parts in zip(names, all_bounds, flags, strict=True)]
-        super().__init__(axes, [] if atoms is None else atom_list(atoms, names[0]))
+        super().__init__(axes, [] if atoms is None else atom_list(atoms, axes[0].name))
         self.function = function
-        self.width = len(names)
+        self.width = len(axes)
         self.uses_all_atoms = atoms is None
         self.pass_box = bool(pass_box)
         self.digest: str | None = None  # of the file that the function came from
@@ -73,7 +64,7 @@ class TorchCV(CollectiveVariable):
 
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
         if not self.uses_all_atoms:
-            points = make_whole(points, box)
+            points = self.made_whole(points, box)
         leading = list(points.shape[:-2])
         batch = points.reshape(-1, points.shape[-2], points.shape[-1]).to(self.precision.dtype)
         if self.pass_box:
@@ -89,6 +80,12 @@ class TorchCV(CollectiveVariable):
                 f"[{batch.shape[0]}, {self.width}], got {list(values.shape)}"
             )
         return values.reshape(leading + [self.width]).to(points.dtype)  # noqa: RUF005
+
+    def whole_groups(self) -> list[range]:
+        return [] if self.uses_all_atoms else [range(len(self.atom_indices))]
+
+    def is_moved_by(self, shifts: Tensor, box: Tensor) -> bool:
+        return not self.pass_box  # a function that takes the box finds its own images
 
     def arguments(self) -> dict[str, Any]:
         return {

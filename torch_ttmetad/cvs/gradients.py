@@ -1,11 +1,11 @@
 """A CV's gradients from autograd, held against finite differences."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
 
-from ..errors import InputError, warn
+from ..errors import InputError, library_message, warn
 from .base import CollectiveVariable
 from .periodic import minimum_image
 
@@ -16,8 +16,11 @@ _TOLERANCE = 0.02
 _ADVICE = "compute it in torch throughout, without detach(), item(), no_grad() or NumPy"
 
 
-def check_gradients(cv: CollectiveVariable, positions: Tensor, box: Tensor | None) -> None:
-    """Refuse a CV whose value changes, near these positions, otherwise than autograd says."""
+def check_gradients(
+    cv: CollectiveVariable, positions: Tensor, box: Tensor | None, acting: Collection[str] | None
+) -> None:
+    """Refuse a CV whose `acting` values change, near here, otherwise than autograd says."""
+    idle = torch.tensor([acting is not None and axis.name not in acting for axis in cv.axes])
     generator = torch.Generator().manual_seed(0)
 
     def noise(like: Tensor) -> Tensor:
@@ -26,10 +29,10 @@ def check_gradients(cv: CollectiveVariable, positions: Tensor, box: Tensor | Non
     spacing = _spacing(cv.select(positions), box)
     near = positions + _JITTER * spacing * noise(positions)
     moves = [spacing * noise(near) for _ in range(2)]
-    _compare(cv, "positions", lambda moved: cv(moved, box), near, moves)
+    _compare(cv, "positions", lambda moved: cv(moved, box), near, moves, idle)
     if box is not None:
         strains = [box @ noise(box) * (spacing / box.abs().max()) for _ in range(2)]
-        _compare(cv, "box", lambda strained: cv(near, strained), box, strains)
+        _compare(cv, "box", lambda strained: cv(near, strained), box, strains, idle)
 
 
 def _spacing(points: Tensor, box: Tensor | None) -> float:
@@ -44,13 +47,15 @@ def _compare(
     function: Callable[[Tensor], Tensor],
     start: Tensor,
     directions: list[Tensor],
+    idle: Tensor,
 ) -> None:
     gradients = _gradients(cv, what, function, start)
     for direction in directions:
         claimed = (gradients * direction).sum([-2, -1])
         # Along a random direction the slope may be small by chance; its usual size is not.
         usual = (gradients * direction).flatten(1).norm(dim=1)
-        agrees = ~claimed.isfinite()  # the run stops on these, with a message of its own
+        # The run stops on what is not finite, with a message of its own.
+        agrees = ~claimed.isfinite() | idle.to(start.device)
         slopes: dict[float, Tensor] = {}
         for step in _STEPS:
             with torch.no_grad():
@@ -85,8 +90,8 @@ def _gradients(
                 torch.autograd.grad(value, leaf, retain_graph=True, materialize_grads=True)[0]
                 for value in values
             ]
-    except RuntimeError as error:
-        reason = str(error).strip().splitlines()[-1]
+    except (RuntimeError, torch.jit.Error) as error:
+        reason = library_message(error)
         raise InputError(
             f"CV '{cv.name}': expected a value and its gradient in the {what}, got: {reason}"
         ) from None

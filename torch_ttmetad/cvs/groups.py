@@ -1,15 +1,18 @@
 """CVs of whole groups of atoms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import InputError, positive_number, whole_number
+from ..errors import InputError, abridged, positive_number, whole_number
 from ..limits import MAX_COORDINATION_PAIRS
+from .alignment import best_overlap
 from .base import Bounds, CollectiveVariable, atom_list, make_axis
-from .periodic import cofactors, make_whole, minimum_image
+from .bodies import find_body
+from .images import Anchor, body_anchor
+from .periodic import is_clear, minimum_image, surely_all
 from .sites import Centre, checked_centre
 
 
@@ -17,9 +20,12 @@ class Coordination(CollectiveVariable):
     """The sum of 1 / (1 + (r / r0)^power) over pairs of distinct atoms.
 
     Pairs join `atoms` with `neighbours`, or, without those, lie within `atoms`, each once.
+    Both are indices from 0. r0: in the positions' unit. power: an even number.
+    bounds: (lower, upper), needed if it is biased.
     """
 
     kind = "coordination"
+    config_keys = {"neighbours": "atoms", "r0": "length", "power": "plain"}
     pair_weights: Tensor
 
     def __init__(
@@ -66,8 +72,10 @@ class Coordination(CollectiveVariable):
 
 
 class ShapeCV(CollectiveVariable):
-    """A length that describes a group about its centre, made whole in the order of its atoms."""
+    """A length that describes a group about its centre."""
 
+    quantity = "length"
+    takes_centres = True
     shares: Tensor  # (atoms, 1), summing to 1
 
     def __init__(self, name: str, atoms: Any, bounds: Bounds, least: int) -> None:
@@ -77,18 +85,25 @@ class ShapeCV(CollectiveVariable):
         self.constant("shares", [[weight / sum(weights)] for weight in weights])
 
     def centred(self, points: Tensor, box: Tensor | None) -> Tensor:
-        whole = make_whole(points, box)
+        whole = self.made_whole(points, box)
         return whole - (self.shares.to(points.dtype) * whole).sum(-2, keepdim=True)
 
     def mean_square(self, centred: Tensor) -> Tensor:
         return (self.shares.to(centred.dtype) * centred * centred).sum([-2, -1])
+
+    def whole_groups(self) -> list[range]:
+        return [range(len(self.shares))]
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"atoms": self.group}
 
 
 class Gyration(ShapeCV):
-    """The radius of gyration."""
+    """The radius of gyration, in the positions' unit.
+
+    atoms: two or more indices from 0, or a `Centre` that weights them.
+    bounds: (lower, upper), needed if it is biased.
+    """
 
     kind = "gyration"
 
@@ -99,35 +114,16 @@ class Gyration(ShapeCV):
         return self.mean_square(self.centred(points, box)).sqrt().unsqueeze(-1)
 
 
-def _newton_step(overlap: Tensor, norm: Tensor, determinant: Tensor, minors: Tensor) -> Tensor:
-    excess = overlap * overlap - norm
-    value = excess * excess - 8 * overlap * determinant - 4 * minors
-    return overlap - value / (4 * overlap * excess - 8 * determinant).clamp(min=1e-30)
-
-
-def best_overlap(covariance: Tensor) -> Tensor:
-    """The largest trace of rotation @ covariance.
-
-    It is the largest root of a quartic (Theobald's QCP). Unlike an SVD, Newton's method
-    has finite derivatives for symmetric molecules and never waits for a GPU.
-    """
-    cofactor = cofactors(covariance)
-    norm = (covariance * covariance).sum([-2, -1])
-    minors = (cofactor * cofactor).sum([-2, -1])
-    determinant = (cofactor * covariance).sum([-2, -1]) / 3
-    overlap = (norm + 2 * (3 * minors).sqrt()).sqrt().detach()  # never below the root
-    for _ in range(14):
-        overlap = _newton_step(overlap, norm.detach(), determinant.detach(), minors.detach())
-    # Two steps from the root give the exact first and second derivatives.
-    for _ in range(2):
-        overlap = _newton_step(overlap, norm, determinant, minors)
-    return overlap
-
-
 class RMSD(ShapeCV):
-    """The root-mean-square deviation from `reference`, (atoms, 3), after the best alignment."""
+    """The root-mean-square deviation after the best alignment, in the positions' unit.
+
+    atoms: three or more indices from 0, or a `Centre` that weights them.
+    reference: (atoms, 3). It may be a crystal, or a molecule wrapped into the box.
+    bounds: (lower, upper), needed if it is biased.
+    """
 
     kind = "rmsd"
+    config_keys = {"reference": "positions"}
     reference: Tensor
 
     def __init__(
@@ -140,7 +136,7 @@ class RMSD(ShapeCV):
         try:
             given = torch.as_tensor(reference, dtype=torch.float64).detach().cpu()
         except (TypeError, ValueError):
-            raise InputError(f"{expected}, found {reference!r:.60}") from None
+            raise InputError(f"{expected}, found {abridged(repr(reference))}") from None
         if given.shape != (len(self.shares), 3) or not given.isfinite().all():
             raise InputError(f"{expected}, found shape {tuple(given.shape)}")
         self.given_reference = given.tolist()
@@ -149,12 +145,57 @@ class RMSD(ShapeCV):
             raise InputError(f"CV '{name}': reference: atoms on one line have no unique alignment")
 
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
-        centred, reference = self.centred(points, box), self.reference.to(points.dtype)
+        reference = self.reference.to(points.dtype)
+        if box is None or self.is_anchored:
+            centred = self.centred(points, box)
+        else:
+            centred, reference = self._matching_images(points, reference, box)
         covariance = centred.transpose(-1, -2) @ (self.shares.to(points.dtype) * reference)
         total = self.mean_square(centred) + self.mean_square(reference)
         # The floor keeps the force finite on the reference itself.
         square = torch.maximum(total - 2 * best_overlap(covariance), 1e-14 * total.detach())
         return square.sqrt().unsqueeze(-1)
+
+    def _as_molecule(self, reference: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
+        """The reference made whole, and whether that is safe and leaves it no more spread out."""
+        links = minimum_image(reference.diff(dim=-2), box)
+        start = torch.zeros_like(links[..., :1, :])
+        whole = self.centred(torch.cat([start, links.cumsum(-2)], dim=-2), None)
+        is_compact = self.mean_square(whole) <= 1.00001 * self.mean_square(reference)
+        return whole, is_compact & is_clear(links, box).all(-1)
+
+    def _matching_images(
+        self, points: Tensor, reference: Tensor, box: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Without an anchor: both made whole, or else the atoms' images nearest the reference."""
+        chain = self.centred(points, box)
+        if surely_all(is_clear(reference.diff(dim=-2), box)):
+            return chain, reference
+        whole, is_molecule = self._as_molecule(reference, box)
+        moves = points - reference
+        pinned = self.centred(reference + minimum_image(moves - moves[..., :1, :], box), None)
+        choice = is_molecule[..., None, None]
+        return torch.where(choice, chain, pinned), torch.where(choice, whole, reference)
+
+    def find_anchor(self, points: Tensor, box: Tensor) -> Anchor:
+        given = torch.tensor(self.given_reference, dtype=torch.float64, device="cpu")
+        if is_clear(given.diff(dim=0), box).all():
+            return {}
+        body = find_body(given, box)
+        if body.is_chain and not is_clear(body.points.diff(dim=0), box).all():
+            return {"parents": [0] * len(given), "links": (given - given[0]).tolist()}
+        return body_anchor([body]) | {"reference": body.points.tolist()}
+
+    def set_anchor(self, anchor: Anchor | None) -> None:
+        super().set_anchor(anchor)
+        whole = self.reference.new_tensor((anchor or {}).get("reference", self.given_reference))
+        self.reference = self.centred(whole, None)
+
+    def doubts(self, points: Tensor, box: Tensor) -> Iterator[str]:
+        if not self.image_anchor and self.find_anchor(points, box):
+            yield "its reference is not whole in this box, but it keeps an earlier run's images"
+        elif not is_clear(self.image_vectors(points, box), box).all():
+            yield "an atom is nearly half a box from where it belongs, so it may not stay whole"
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"reference": self.given_reference}

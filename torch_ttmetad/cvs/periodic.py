@@ -18,31 +18,132 @@ def as_lattice(box: Tensor, like: Tensor) -> Tensor:
     return box.to(like.dtype)
 
 
+def surely_all(condition: Tensor) -> bool:
+    """Whether a shortcut is safe. False where looking would wait for a GPU or spoil a trace."""
+    if not condition.is_cpu:
+        return False
+    if torch.jit.is_scripting():
+        return bool(condition.all())
+    return _eagerly_all(condition)
+
+
+@torch.jit.unused
+def _eagerly_all(condition: Tensor) -> bool:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    try:
+        return bool(condition.all())
+    except RuntimeError:  # vmap's batches have no single truth
+        return False
+
+
+def is_rectangular(box: Tensor) -> bool:
+    """Whether the box is surely diagonal."""
+    lattice = box.detach()
+    return surely_all(lattice == torch.diag_embed(lattice.diagonal(0, -2, -1)))
+
+
+def rectangular_cells(vectors: Tensor, box: Tensor) -> Tensor:
+    """The nearest whole number of each edge in (..., n, 3)."""
+    edges = box.detach().diagonal(0, -2, -1).unsqueeze(-2)
+    return torch.round(vectors.detach() * edges.reciprocal().masked_fill(edges == 0, 0.0))
+
+
 def cofactors(matrix: Tensor) -> Tensor:
     return torch.linalg.cross(matrix.roll(-1, -2), matrix.roll(-2, -2))
 
 
+def _inverse(matrix: Tensor) -> Tensor:
+    """In closed form, which never waits for a GPU."""
+    normals = cofactors(matrix)
+    return (normals / (normals * matrix).sum(-1, keepdim=True)).transpose(-1, -2)
+
+
+def _open_axes(box: Tensor) -> Tensor:
+    return torch.diag_embed((box == 0).all(-1).to(box.dtype))
+
+
+def pseudo_inverse(box: Tensor) -> Tensor:
+    """Maps vectors to counts of lattice vectors, ignoring what is normal to all of those."""
+    columns = box.transpose(-1, -2)
+    return columns @ _inverse(box @ columns + _open_axes(box))
+
+
 def inverse_lattice(box: Tensor) -> Tensor:
-    """Maps vectors to counts of lattice vectors. In closed form, which never waits for a GPU."""
-    is_open = (box == 0).all(-1, keepdim=True)
-    filled = torch.where(is_open, torch.eye(3, dtype=box.dtype, device=box.device), box)
-    normals = cofactors(filled)
-    return (normals / (normals * filled).sum(-1, keepdim=True)).transpose(-1, -2)
+    """Maps points to counts of lattice vectors, with an open row k along Cartesian axis k.
+
+    Where that axis lies close to the periodic rows, the open direction is their normal.
+    """
+    open_axes = _open_axes(box)
+    filled, metric = box + open_axes, box @ box.transpose(-1, -2) + open_axes
+    volume = (cofactors(filled) * filled).sum(-1, keepdim=True)[..., :1, :]
+    upright_square = (cofactors(metric) * metric).sum(-1, keepdim=True)[..., :1, :]
+    is_upright = volume * volume > 0.01 * upright_square
+    return torch.where(is_upright, _inverse(filled), pseudo_inverse(box))
+
+
+def _squares(rows: Tensor) -> Tensor:
+    return rows[..., :3].square().sum(-1)
+
+
+def _along(row: Tensor, onto: Tensor) -> Tensor:
+    overlap = (row[..., :3] * onto[..., :3]).sum(-1)
+    return (overlap / _squares(onto).clamp(min=1e-30)).unsqueeze(-1)
+
+
+def reduced_lattice(box: Tensor) -> Tensor:
+    """The same lattice from its shortest vectors (Minkowski's basis), by greedy reduction."""
+    lattice = box.detach()
+    # Beside each vector, how many of each given one it is made of.
+    rows = torch.cat([lattice, torch.diag_embed((lattice != 0).any(-1).to(box.dtype))], dim=-1)
+    steps = torch.arange(-1, 2, dtype=box.dtype, device=box.device).roll(-1)
+    neighbours = torch.cartesian_prod(steps, steps)
+    # Each round is a step of Euclid's algorithm; the cells of engines need one to three.
+    for _ in range(8):
+        before, order = _squares(rows).sort(-1)
+        a, b, c = rows.gather(-2, order.unsqueeze(-1).expand_as(rows)).unbind(-2)
+        b = b - _along(b, a).round() * a
+        c = c - _along(c, b - _along(b, a) * a).round() * b
+        c = c - _along(c, a).round() * a
+        plane = torch.stack([a, b], dim=-2)
+        choices = c.unsqueeze(-2) + neighbours @ plane
+        shortest = _squares(choices).argmin(-1)[..., None, None].expand_as(plane[..., :1, :])
+        rows = torch.cat([plane, choices.gather(-2, shortest)], dim=-2)
+        if surely_all((_squares(rows) - before).abs() <= 1e-6 * before):
+            break
+    return rows[..., 3:] @ box
 
 
 def minimum_image(vectors: Tensor, box: Tensor | None) -> Tensor:
     """The shortest image of each of (..., n, 3)."""
     if box is None:
         return vectors
-    lattice = box.detach()
-    cells = torch.round(vectors.detach() @ inverse_lattice(lattice))
-    # In a skewed box, rounding can miss by a cell.
+    if is_rectangular(box):
+        return vectors - rectangular_cells(vectors, box) @ box
+    if box.is_cpu:
+        inverse = pseudo_inverse(box.detach())
+        rounded = vectors - torch.round(vectors.detach() @ inverse) @ box
+        # Rounding is exact within half the box's least width.
+        steepest = inverse.square().sum(-2).amax(-1, keepdim=True)
+        if surely_all(4 * steepest * _squares(rounded.detach()) < 1):
+            return rounded
+    # In a reduced basis, and only there, rounding misses by one cell at most.
+    basis = reduced_lattice(box)
+    lattice = basis.detach()
+    cells = torch.round(vectors.detach() @ pseudo_inverse(lattice))
     steps = torch.arange(-1, 2, dtype=box.dtype, device=box.device)
     neighbours = torch.cartesian_prod(steps, steps, steps)
     shifts = (neighbours @ lattice).transpose(-1, -2)
     rounded = vectors.detach() - cells @ lattice
     growth = (shifts * shifts).sum(-2, keepdim=True) - 2 * (rounded @ shifts)
-    return vectors - (cells + neighbours[growth.argmin(-1)]) @ box
+    best = neighbours.index_select(0, growth.argmin(-1).flatten()).view_as(cells)
+    return vectors - (cells + best) @ basis
+
+
+def is_clear(links: Tensor, box: Tensor, margin: float = 1.1) -> Tensor:
+    """(..., n): whether each link would be its own minimum image if `margin` times as long."""
+    longer = margin * links.detach()
+    return (minimum_image(longer, box.detach()) == longer).all(-1)
 
 
 def make_whole(points: Tensor, box: Tensor | None) -> Tensor:

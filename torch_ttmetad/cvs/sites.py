@@ -1,5 +1,7 @@
 """CVs of a few sites, each an atom or the centre of a group."""
 
+import importlib
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,12 +12,15 @@ from torch import Tensor
 
 from ..errors import InputError, positive_number
 from .base import Axis, Bounds, CollectiveVariable, atom_list, make_axis
-from .periodic import inverse_lattice, make_whole, minimum_image
+from .periodic import minimum_image
 
 
 @dataclass(frozen=True)
 class Centre:
-    """The centre of a group of atoms: geometric, or by `weights` such as their masses."""
+    """The centre of a group: geometric, or by `weights` such as the masses.
+
+    atoms: distinct indices, from 0. weights: a positive number for each, in any unit.
+    """
 
     atoms: Sequence[int]
     weights: Sequence[float] | None = None
@@ -36,6 +41,9 @@ def checked_centre(site: Any, name: str, least: int = 1) -> tuple[list[int], lis
 
 
 class SiteCV(CollectiveVariable):
+    """A function of `count` sites. Each is an index, a list of indices, or a `Centre`."""
+
+    takes_centres = True
     shares: Tensor  # (sites, atoms): each row sums to 1
 
     def __init__(self, axis: Axis, sites: Any, count: int) -> None:
@@ -51,29 +59,46 @@ class SiteCV(CollectiveVariable):
                 what = f"atom index {group[0]}" if len(group) == 1 else "a group"
                 raise InputError(f"CV '{axis.name}': {what} is repeated")
         super().__init__([axis], [atom for atoms, _ in centres for atom in atoms])
-        self.sites = [{"atoms": atoms, "weights": weights} for atoms, weights in centres]
+        self.sites: list[dict[str, Any]] = [
+            {"atoms": atoms, "weights": weights} for atoms, weights in centres
+        ]
         self.has_groups = len(self.atom_indices) > count
         rows = [torch.tensor(weights, dtype=torch.float64) for _, weights in centres]
         self.constant("shares", torch.block_diag(*(row / row.sum() for row in rows)))
 
     def centres(self, points: Tensor, box: Tensor | None) -> Tensor:
+        """(..., sites, 3), each in any periodic image."""
         if self.has_groups:
-            return self.shares.to(points.dtype) @ make_whole(points, box)
+            return self.shares.to(points.dtype) @ self.made_whole(points, box)
         return points
 
     def links(self, points: Tensor, box: Tensor | None) -> Tensor:
-        """The vector from each site to the next."""
+        """(..., sites - 1, 3): the shortest vector from each site to the next."""
         centres = self.centres(points, box)
         return minimum_image(centres[..., 1:, :] - centres[..., :-1, :], box)
+
+    def whole_groups(self) -> list[range]:
+        ends = itertools.accumulate((len(site["atoms"]) for site in self.sites), initial=0)
+        return [range(*pair) for pair in itertools.pairwise(ends)]
+
+    def image_vectors(self, points: Tensor, box: Tensor) -> Tensor:
+        within = super().image_vectors(points, box)
+        # A distance is continuous where its image changes; an angle is not.
+        return torch.cat([within, self.links(points, box)]) if len(self.sites) > 2 else within
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"atoms": self.sites}
 
 
 class Dihedral(SiteCV):
-    """The torsion of four sites, in radians in (-pi, pi], with the IUPAC sign."""
+    """The torsion of four sites, in radians in (-pi, pi], with the IUPAC sign.
+
+    atoms: four sites, as indices from 0, lists of them, or `Centre`s.
+    """
 
     kind = "dihedral"
+    quantity = "angle"
+    site_count = 4
 
     def __init__(self, name: str, atoms: Sequence[Site]) -> None:
         super().__init__(make_axis(name, (-math.pi, math.pi), True, "angle"), atoms, 4)
@@ -89,9 +114,15 @@ class Dihedral(SiteCV):
 
 
 class Angle(SiteCV):
-    """The angle at the second of three sites, in radians."""
+    """The angle at the second of three sites, in radians.
+
+    atoms: three sites, as indices from 0, lists of them, or `Centre`s.
+    bounds: (lower, upper) in radians; (0, pi) by default.
+    """
 
     kind = "angle"
+    quantity = "angle"
+    site_count = 3
 
     def __init__(self, name: str, atoms: Sequence[Site], bounds: Bounds = None) -> None:
         axis = make_axis(name, (0.0, math.pi) if bounds is None else bounds, False, "angle")
@@ -106,9 +137,15 @@ class Angle(SiteCV):
 
 
 class Distance(SiteCV):
-    """The distance between two sites, by the minimum image."""
+    """The distance between two sites, by the minimum image, in the positions' unit.
+
+    atoms: two sites, as indices from 0, lists of them, or `Centre`s.
+    bounds: (lower, upper), needed if it is biased.
+    """
 
     kind = "distance"
+    quantity = "length"
+    site_count = 2
 
     def __init__(self, name: str, atoms: Sequence[Site], bounds: Bounds = None) -> None:
         super().__init__(make_axis(name, bounds, False, "length"), atoms, 2)
@@ -117,38 +154,8 @@ class Distance(SiteCV):
         return torch.linalg.vector_norm(self.links(points, box), dim=-1)
 
 
-class Position(SiteCV):
-    """One Cartesian component of a site.
-
-    In a periodic box it is that of the image nearest the middle of the bounds (or the origin,
-    without bounds), so it does not jump when the engine wraps the atoms.
-    """
-
-    kind = "position"
-    middle: Tensor
-
-    def __init__(
-        self, name: str, atoms: Site, component: str, bounds: Bounds = None, periodic: bool = False
-    ) -> None:
-        if str(component).lower() not in ("x", "y", "z"):
-            raise InputError(f"CV '{name}': component: expected x, y or z, found {component!r}")
-        axis = make_axis(name, bounds, periodic, "length")
-        super().__init__(axis, [atoms], 1)
-        self.component = "xyz".index(component.lower())
-        middle = [0.0, 0.0, 0.0]
-        middle[self.component] = 0.0 if bounds is None else (axis.lower + axis.upper) / 2
-        self.constant("middle", middle)
-
-    def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
-        centre = self.centres(points, box)
-        if box is not None:
-            offset = centre.detach() - self.middle.to(points.dtype)
-            centre = centre - torch.round(offset @ inverse_lattice(box.detach())) @ box
-        return centre[..., self.component]
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {
-            "atoms": self.sites[0],
-            "component": "xyz"[self.component],
-            "periodic": self.axes[0].periodic,
-        }
+def __getattr__(name: str) -> Any:
+    """Stored modules look for Position here."""
+    if name == "Position":
+        return importlib.import_module(".position", __package__).Position
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

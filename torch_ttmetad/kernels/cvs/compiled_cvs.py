@@ -1,61 +1,69 @@
 """CV modules, laid out for the compiled kernel."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ...cvs.base import CollectiveVariable
-from ...cvs.groups import RMSD, Coordination, Gyration, ShapeCV
-from ...cvs.sites import Angle, Dihedral, Distance, Position, SiteCV
-from . import layout
+from ...cvs.descriptions import has_own_methods
+from . import groups, layout, position, sites
 
+_FAMILIES: dict[int, Any] = {layout.SITES: sites, layout.POSITION: position, layout.GROUPS: groups}
 # By exact type: a user's subclass may measure something else.
-_KINDS = {
-    Dihedral: layout.DIHEDRAL,
-    Angle: layout.ANGLE,
-    Distance: layout.DISTANCE,
-    Position: layout.POSITION,
-    Coordination: layout.COORDINATION,
-    Gyration: layout.GYRATION,
-    RMSD: layout.RMSD,
+_PLACES = {
+    cls: (family, kind)
+    for family, module in _FAMILIES.items()
+    for kind, cls in enumerate(module.KINDS)
 }
 
 
 def can_compile(cvs: Iterable[CollectiveVariable]) -> bool:
-    return all(type(cv) in _KINDS for cv in cvs)
-
-
-def lay_out(cvs: Sequence[CollectiveVariable], atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The tables of CVs and of entries, for positions of the sorted indices `atoms`."""
-    table = np.zeros(len(cvs), layout.CV)
-    entries = np.zeros(sum(len(cv.atom_indices) for cv in cvs), layout.ENTRY)
-    first = 0
-    for row, cv in zip(table, cvs, strict=True):
-        last = first + len(cv.atom_indices)
-        own = entries[first:last]
-        own["slot"] = np.searchsorted(atoms, cv.atom_indices.tolist())
-        row["kind"], row["first"], row["last"] = _KINDS[type(cv)], first, last
-        if isinstance(cv, SiteCV):
-            own["site"], own["share"] = cv.shares.argmax(0).tolist(), cv.shares.sum(0).tolist()
-        if isinstance(cv, Position):
-            row["option"], row["middle"] = cv.component, float(cv.middle[cv.component])
-        if isinstance(cv, Coordination):
-            row["option"], row["split"], row["scale"] = cv.power, first + cv.split, cv.r0**-2
-            own["share"] = 0.5 if cv.within else 1.0
-        if isinstance(cv, ShapeCV):
-            own["share"] = cv.shares.flatten().tolist()
-        if isinstance(cv, RMSD):
-            own["rx"], own["ry"], own["rz"] = cv.reference.T.tolist()
-        first = last
-    return table, entries
+    return all(type(cv) in _PLACES and not has_own_methods(cv) for cv in cvs)
 
 
 class CompiledCVs:
     """The tables of `cvs`, for positions of the sorted indices `atoms`."""
 
     def __init__(self, cvs: Sequence[CollectiveVariable], atoms: np.ndarray) -> None:
-        table, entries = lay_out(cvs, atoms)
-        self.plan_fields = {"cvs": table, "entries": entries, "strains": np.zeros((len(cvs), 6))}
+        for cv in cvs:
+            if not can_compile([cv]):
+                raise TypeError(f"CV '{cv.name}': the kernel has no form of {type(cv).__name__}")
+        self._cvs, self._atoms = cvs, atoms
+        self._table = np.zeros(len(cvs), layout.CV)
+        self._entries = np.zeros(sum(len(cv.atom_indices) for cv in cvs), layout.ENTRY)
+        strains = np.zeros((len(cvs), 6))
+        self.plan_fields = {"cvs": self._table, "entries": self._entries, "strains": strains}
+        self._lay_out()
 
     def refresh(self) -> None:
         """Catch up with the CVs' anchors."""
+        if self._anchors != [cv.image_anchor for cv in self._cvs]:
+            self._lay_out()
+
+    def _lay_out(self) -> None:
+        self._anchors = [cv.image_anchor for cv in self._cvs]
+        self._entries.fill(0)
+        first = 0
+        for record, cv in zip(self._table, self._cvs, strict=True):
+            last = first + len(cv.atom_indices)
+            entries, (family, kind) = self._entries[first:last], _PLACES[type(cv)]
+            record["family"], record["kind"] = family, kind
+            record["first"], record["last"] = first, last
+            entries["slot"] = np.searchsorted(self._atoms, cv.atom_indices.tolist())
+            entries["parent"] = -1
+            _FAMILIES[family].lay_out(cv, record, entries)
+            if cv.has_link_tree:
+                _put_parents_first(cv, entries, first)
+            first = last
+
+
+def _put_parents_first(cv: CollectiveVariable, entries: np.ndarray, first: int) -> None:
+    ancestors = cv.link_ancestors.cpu().numpy()
+    depths = (np.arange(len(entries)) > 0).astype(int)
+    for level in ancestors:
+        depths = depths + depths[level]
+    order = np.argsort(depths, kind="stable")
+    entries["lx"], entries["ly"], entries["lz"] = cv.anchor_links.T.tolist()
+    entries["parent"][1:] = first + np.argsort(order)[ancestors[0, 1:]]
+    entries[:] = entries[order]

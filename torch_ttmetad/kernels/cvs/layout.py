@@ -2,14 +2,18 @@
 
 from ..native import record, record_reader
 
-# One CV, which owns entries first to last, and one of its atoms.
-CV = record("kind first last option split", "scale middle")
-ENTRY = record("slot site", "share x y z gx gy gz rx ry rz")
-DIHEDRAL, ANGLE, DISTANCE, POSITION, COORDINATION, GYRATION, RMSD = range(7)
+# One CV, which owns entries first to last. Its kind is its place in its family's KINDS.
+CV = record("family kind first last option split", "scale midpoint half_span x y z")
+# One of its atoms: where it is when whole, the gradient there, its place in a reference, and
+# the link from the entry `parent` near which it is sought.
+ENTRY = record("slot site parent", "share x y z gx gy gz rx ry rz lx ly lz")
+SITES, POSITION, GROUPS = range(3)
 
 # The CVs' part of the plan.
 PLAN_INTEGERS = "cvs entries strains n_slots positions forces lattices has_box is_skewed virials"
-PLAN_REALS = ""
+PLAN_REALS = "sure_square"
+# Rows of three doubles in the plan's scratch: four sites, a reduced basis and its duals.
+BASIS, DUALS = 4, 7
 
 cv_at = record_reader(CV)
 entry_at = record_reader(ENTRY)

@@ -1,12 +1,11 @@
-"""Compiled: 3-vectors as tuples, and the minimum image."""
+"""Compiled: 3-vectors as tuples."""
 
 from typing import Any
 
-import numpy as np
-
-from ..native import compiled, doubles
+from ..native import compiled
 
 Vector = tuple[float, float, float]
+ZERO = (0.0, 0.0, 0.0)
 
 
 @compiled
@@ -50,52 +49,11 @@ def set_row(array: Any, index: int, a: Vector) -> None:
 
 
 @compiled
-def prepare_box(plan: Any) -> None:
-    """Rows 0 to 2 of `lattices` are the box; put the reciprocal vectors in rows 3 to 5."""
-    box = doubles(plan.lattices)
-    a, b, c = row(box, 0), row(box, 1), row(box, 2)
-    plan.has_box = dot(a, a) + dot(b, b) + dot(c, c) > 0
-    if not plan.has_box:
-        return
-    plan.is_skewed = dot(a, b) != 0 or dot(a, c) != 0 or dot(b, c) != 0
-    a = a if dot(a, a) > 0 else (1.0, 0.0, 0.0)
-    b = b if dot(b, b) > 0 else (0.0, 1.0, 0.0)
-    c = c if dot(c, c) > 0 else (0.0, 0.0, 1.0)
-    inverse_volume = 1 / dot(a, cross(b, c))
-    set_row(box, 3, scaled(inverse_volume, cross(b, c)))
-    set_row(box, 4, scaled(inverse_volume, cross(c, a)))
-    set_row(box, 5, scaled(inverse_volume, cross(a, b)))
-
-
-@compiled
-def into_cell(plan: Any, vector: Vector) -> Vector:
-    """The image in the cell centred on the origin."""
-    if not plan.has_box:
-        return vector
-    box = doubles(plan.lattices)
-    cells = (
-        np.rint(dot(vector, row(box, 3))),
-        np.rint(dot(vector, row(box, 4))),
-        np.rint(dot(vector, row(box, 5))),
-    )
-    return minus(vector, combine(cells, row(box, 0), row(box, 1), row(box, 2)))
-
-
-@compiled
-def minimum_image(plan: Any, vector: Vector) -> Vector:
-    rounded = into_cell(plan, vector)
-    if not (plan.has_box and plan.is_skewed):
-        return rounded
-    box = doubles(plan.lattices)
-    steepest = 0.0
-    for k in range(3, 6):
-        steepest = max(steepest, dot(row(box, k), row(box, k)))
-    best = rounded
-    # Rounding is exact within half the box's least width.
-    if 4 * dot(rounded, rounded) * steepest > 1:
-        for k in range(27):
-            cells = (k // 9 - 1.0, k // 3 % 3 - 1.0, k % 3 - 1.0)
-            image = plus(rounded, combine(cells, row(box, 0), row(box, 1), row(box, 2)))
-            if dot(image, image) < dot(best, best):
-                best = image
-    return best
+def add_strain(strain: Any, arm: Vector, gradient: Vector) -> None:
+    """In the order xx, yy, zz, xy, xz, yz."""
+    strain[0] += arm[0] * gradient[0]
+    strain[1] += arm[1] * gradient[1]
+    strain[2] += arm[2] * gradient[2]
+    strain[3] += arm[0] * gradient[1]
+    strain[4] += arm[0] * gradient[2]
+    strain[5] += arm[1] * gradient[2]

@@ -1,0 +1,62 @@
+"""Compiled: the kinds of cvs/sites.py."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...cvs.sites import Angle, Dihedral, Distance
+from ..native import compiled, doubles
+from .layout import entry_at
+from .periodic import centres, minimum_image
+from .vectors import ZERO, add_strain, cross, dot, minus, plus, row, scaled, set_row
+
+KINDS = (Dihedral, Angle, Distance)
+_DIHEDRAL, _ANGLE, _DISTANCE = range(len(KINDS))
+
+
+def lay_out(cv: Any, record: np.void, entries: np.ndarray) -> None:
+    entries["site"], entries["share"] = cv.shares.argmax(0).tolist(), cv.shares.sum(0).tolist()
+
+
+@compiled
+def measure(plan: Any, cv: Any, strain: Any) -> float:
+    a, b, c, d = centres(plan, cv)
+    first = middle = last = by_first = by_middle = by_last = ZERO
+    if cv.kind == _DISTANCE:
+        first = minimum_image(plan, minus(b, a))
+        value = math.sqrt(dot(first, first))
+        by_first = scaled(1 / value if value > 0 else 0.0, first)
+    else:
+        first, middle = minimum_image(plan, minus(b, a)), minimum_image(plan, minus(c, b))
+        near, middle_square = cross(first, middle), dot(middle, middle)
+        if cv.kind == _ANGLE:
+            sine = math.sqrt(dot(near, near))
+            value = math.atan2(sine, -dot(first, middle))
+            if sine > 0:
+                by_first = scaled(1 / (sine * dot(first, first)), cross(near, first))
+                by_middle = scaled(1 / (sine * middle_square), cross(middle, near))
+        elif cv.kind == _DIHEDRAL:
+            last = minimum_image(plan, minus(d, c))
+            far, length = cross(middle, last), math.sqrt(middle_square)
+            value = math.atan2(length * dot(first, far), dot(near, far))
+            by_first = scaled(length / dot(near, near), near)
+            by_last = scaled(length / dot(far, far), far)
+            by_middle = plus(
+                scaled(-dot(first, middle) / middle_square, by_first),
+                scaled(-dot(last, middle) / middle_square, by_last),
+            )
+        else:
+            return math.nan
+    add_strain(strain, first, by_first)
+    add_strain(strain, middle, by_middle)
+    add_strain(strain, last, by_last)
+    by_site = doubles(plan.scratches)
+    set_row(by_site, 0, minus(ZERO, by_first))
+    set_row(by_site, 1, minus(by_first, by_middle))
+    set_row(by_site, 2, minus(by_middle, by_last))
+    set_row(by_site, 3, by_last)
+    for k in range(cv.first, cv.last):
+        entry = entry_at(plan.entries, k)
+        entry.gx, entry.gy, entry.gz = scaled(entry.share, row(by_site, entry.site))
+    return value
