@@ -59,7 +59,7 @@ def attach(
     frozen: bool = False,
     progress: bool = True,
 ) -> Attachment:
-    """Bias `lmp`, writing the run to `out`. Defines `fix ttmetad` unless it exists.
+    """Bias `lmp`, writing the run to `out`. Defines `fix ttmetad`, in place if it exists.
 
     `lmp` is a `lammps` object, or the SELF of a script's `python` command. `config` is a file,
     or a `TTMetadynamics` in LAMMPS's units, which needs `pace`. An error during a run is raised
@@ -102,7 +102,7 @@ def attach_potential(
 ) -> None:
     """Add `potential(positions, types, box) -> energy` to the forces of `lmp`.
 
-    Defines `fix potential` unless it exists. Its units are LAMMPS's unless they are named.
+    Defines `fix potential`, in place if it exists. Its units are LAMMPS's unless they are named.
     """
     api = LammpsApi(lmp)
     units = Units(energy_unit, length_unit)

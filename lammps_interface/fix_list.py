@@ -54,10 +54,15 @@ class FixList:
         return Fix(name, style, group, self._bits.get(group, 0))
 
     def __iter__(self) -> Iterator[Fix]:
+        # A fix that is removed and defined again goes to the end, and may have another style.
+        ahead = list(self._listed)
         for name in self._api.fix_names():
-            if name in self._listed:
+            if name in ahead:
+                ahead = ahead[ahead.index(name) + 1 :]
                 yield self._listed[name]
-            elif noted := self._history.fixes.get(name):
+                continue
+            ahead = []
+            if noted := self._history.fixes.get(name):
                 yield self._fix(name, noted.style, noted.group)
             else:
                 yield Fix(name, "", "", 0)

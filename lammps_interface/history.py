@@ -1,5 +1,6 @@
 """The arguments of fixes, which LAMMPS does not tell, from the commands that we have seen."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -35,7 +36,7 @@ class CommandHistory:
                 self.revision += 1
             case ["fix_modify", name, *options] if name in self.fixes:
                 switched_off = self.fixes[name].switched_off
-                for key, value in zip(options, options[1:], strict=False):
+                for key, value in itertools.pairwise(options):
                     if key in ("energy", "virial"):
                         is_off = value in ("no", "off", "false", "0")
                         (switched_off.add if is_off else switched_off.discard)(key)

@@ -47,6 +47,7 @@ class BiasChecks:
             api, processes, fix.fixes, fix.history, metad.kT, origin
         )
         self._has_compared = False
+        self._is_first_run = True
         self._fix_state: object = None
         self._steps = self._first_look = self._next_look = 0
 
@@ -97,6 +98,7 @@ class BiasChecks:
         with _speaking(self._processes.is_leader):
             doubts = list(self._temperature.check_thermostats())
         self._fix.warn_once(doubts)
+        self._is_first_run = self._steps == 0
         state = (self._fix.history.revision, self._api.fix_names())
         if state != self._fix_state:
             self._fix_state, self._first_look = state, self._steps
@@ -116,9 +118,10 @@ class BiasChecks:
     def _look(self) -> None:
         self._next_look = self._steps + max(_FEWEST_STEPS, self._steps - self._first_look)
         self._fix.warn_once(self._identity.check_types(), topic="types")
-        self._fix.warn_once(self._motion.sample(self._steps), topic="motion")
+        by_velocity = not self._fix.fixes.of_family(("tfmc", "gcmc"))
+        self._fix.warn_once(self._motion.sample(self._steps, by_velocity), topic="motion")
         with _speaking(self._processes.is_leader):
-            self._temperature.check_unseen_chains()
+            self._temperature.check_unseen_chains(self._is_first_run)
 
 
 def _speaking(speaks: bool) -> AbstractContextManager[object]:

@@ -26,16 +26,16 @@ class MotionWatch:
         self._names = [axis.name for axis in metad.cvs.axes]
         self._rows = [
             np.isin(evaluator.atoms, cv.atom_indices.tolist()) | cv.uses_all_atoms
-            for cv in metad.cvs.members
+            for cv in metad.all_cvs
             for _ in cv.axes
-        ]
+        ][: len(self._names)]
         self.restart()
 
     def restart(self) -> None:
         self._samples: list[tuple[int, np.ndarray, np.ndarray]] = []
 
-    def sample(self, steps: int) -> Iterator[str]:
-        """`steps` counts biased dynamics."""
+    def sample(self, steps: int, moves_by_velocity: bool) -> Iterator[str]:
+        """`steps` counts biased dynamics. Monte Carlo moves do not go by velocities."""
         evaluator = self._evaluator
         velocities = self._api.by_id(evaluator.atoms + 1, self._api.vectors("v"), self._processes)
         values = evaluator.values[: len(self._names)] / self._sigma
@@ -47,7 +47,7 @@ class MotionWatch:
         if len(self._samples) == 3 and steps - self._samples[0][0] >= _STEPS_TO_MOVE:
             is_stuck |= np.ptp([sample[1] for sample in self._samples], axis=0) < _CONSTRAINED
         for name, rows, stuck in zip(self._names, self._rows, is_stuck, strict=True):
-            is_steady = (velocities[rows] == old_velocities[rows]).all()
+            is_steady = moves_by_velocity and (velocities[rows] == old_velocities[rows]).all()
             is_deaf = is_steady and (evaluator.forces[rows].any() or not velocities[rows].any())
             if stuck or is_deaf:
                 yield (

@@ -1,6 +1,7 @@
 """A potential's forces and virial from autograd, held against finite differences."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -80,7 +81,7 @@ class PotentialCheck:
         slopes = {}
         for step in (self._length * step for step in _STEPS):
             slopes[step] = np.array([self._slope(move, step) for move in moves])
-            scale = max(np.linalg.norm(claimed), least_scale)
+            scale = max(math.hypot(*claimed), least_scale)
             if scale and np.linalg.norm(slopes[step] - claimed) <= _TOLERANCE * scale:
                 return 0.0
         # Two neighbouring steps that agree bound the error of both.
@@ -93,7 +94,7 @@ class PotentialCheck:
             return 0.0
         uncertainty, step = min(estimates)
         gap = np.linalg.norm(slopes[step] - claimed)
-        scale = max(np.linalg.norm(slopes[step]), np.linalg.norm(claimed), least_scale)
+        scale = max(math.hypot(*slopes[step]), math.hypot(*claimed), least_scale)
         return float(gap / scale) if gap > 4 * uncertainty else 0.0
 
     def _depends_on_box(self) -> bool:

@@ -70,14 +70,15 @@ class TemperatureWatch:
         kinetic, degrees, unsure = self._kinetic_energy() if self._is_thermal() else (0, 0, 0)
         self._check.sample(step, kinetic, degrees, unsure)
 
-    def check_unseen_chains(self) -> None:
+    def check_unseen_chains(self, is_first_run: bool) -> None:
         """A Nose-Hoover chain that was defined before `attach` still shows its set point.
 
         Its vector holds each link's coordinate, and from the middle on their potential energies,
         which for all links but the first are kT times the coordinate.
         """
-        for fix in self._fixes.of_family(("nvt", "npt")):
-            if fix.name not in self._history.fixes:
+        # Later, the last fix may be another of the same name, and have no vector to ask for.
+        for fix in list(self._fixes)[: None if is_first_run else -1]:
+            if family(fix.style, ("nvt", "npt")) and fix.name not in self._history.fixes:
                 vector = self._api.fix_vector(fix.name)
                 if len(vector) >= 12 and vector[1:3].all():
                     first, second = vector[len(vector) // 2 :][1:3] / vector[1:3]
