@@ -60,9 +60,7 @@ class FixList:
             if name in ahead:
                 ahead = ahead[ahead.index(name) + 1 :]
                 yield self._listed[name]
-                continue
-            ahead = []
-            if noted := self._history.fixes.get(name):
+            elif noted := self._history.fixes.get(name):
                 yield self._fix(name, noted.style, noted.group)
             else:
                 yield Fix(name, "", "", 0)
