@@ -143,7 +143,7 @@ class LammpsApi:
         return np.ctypeslib.as_array((kind * count).from_address(where)) if where else None
 
     def vectors(self, name: str) -> np.ndarray:
-        """A view of this rank's (atoms, 3) "x" or "v"."""
+        """A view of this rank's (atoms, 3) "x", "v" or "f"."""
         return rows_at(self._atom(name.encode()), self.setting("nlocal"))
 
     def _integers(self, setting: str) -> Any:

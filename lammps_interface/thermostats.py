@@ -92,8 +92,3 @@ def pair_set_points(pair: Definition) -> list[str]:
 def zeroes_random_force(fix: Definition) -> bool:
     is_langevin = re.fullmatch(r"langevin(/kk.*)?", fix.style)
     return bool(is_langevin) and ("zero", "yes") in itertools.pairwise(fix.arguments)
-
-
-class Thermostats:
-    def __init__(self, *_: object) -> None:
-        self.note = self.forget = self.warn_once = lambda *_: None

@@ -1,6 +1,7 @@
 """Whether the biased CVs can move at all."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from torch_ttmetad.runtime.processes import Processes
 _ROUNDING = 1e-10
 _CONSTRAINED = 1e-3  # fix shake holds a bond only to its tolerance
 _STEPS_TO_MOVE = 200
+_NEGLIGIBLE = 1e-6  # as a length, a force in kT per length, or a share of a velocity
+
+
+class _Sample(NamedTuple):
+    steps: int
+    values: np.ndarray  # of the biased CVs, in units of sigma
+    positions: np.ndarray
+    velocities: np.ndarray
 
 
 class MotionWatch:
@@ -22,7 +31,7 @@ class MotionWatch:
         self, api: LammpsApi, processes: Processes, metad: TTMetadynamics, evaluator: Evaluator
     ) -> None:
         self._api, self._processes, self._evaluator = api, processes, evaluator
-        self._sigma = np.array(metad.sigma)
+        self._sigma, self._kT = np.array(metad.sigma), metad.kT
         self._names = [axis.name for axis in metad.cvs.axes]
         self._rows = [
             np.isin(evaluator.atoms, cv.atom_indices.tolist()) | cv.uses_all_atoms
@@ -32,25 +41,37 @@ class MotionWatch:
         self.restart()
 
     def restart(self) -> None:
-        self._samples: list[tuple[int, np.ndarray, np.ndarray]] = []
+        self._samples: list[_Sample] = []
 
     def sample(self, steps: int, moves_by_velocity: bool) -> Iterator[str]:
         """`steps` counts biased dynamics. Monte Carlo moves do not go by velocities."""
-        evaluator = self._evaluator
-        velocities = self._api.by_id(evaluator.atoms + 1, self._api.vectors("v"), self._processes)
+        api, evaluator = self._api, self._evaluator
+        velocities, forces = (
+            api.by_id(evaluator.atoms + 1, api.vectors(name), self._processes) for name in "vf"
+        )
         values = evaluator.values[: len(self._names)] / self._sigma
-        self._samples = [*self._samples[-2:], (steps, values, velocities)]
+        now = _Sample(steps, values, evaluator.positions.copy(), velocities)
+        self._samples = [*self._samples[-2:], now]
         if len(self._samples) < 2:
             return
-        then, old_values, old_velocities = self._samples[-2]
-        is_stuck = abs(values - old_values) < _ROUNDING
-        if len(self._samples) == 3 and steps - self._samples[0][0] >= _STEPS_TO_MOVE:
-            is_stuck |= np.ptp([sample[1] for sample in self._samples], axis=0) < _CONSTRAINED
-        for name, rows, stuck in zip(self._names, self._rows, is_stuck, strict=True):
-            is_steady = moves_by_velocity and (velocities[rows] == old_velocities[rows]).all()
-            is_deaf = is_steady and (evaluator.forces[rows].any() or not velocities[rows].any())
-            if stuck or is_deaf:
+        then = self._samples[-2]
+        is_constant = abs(now.values - then.values) < _ROUNDING
+        if len(self._samples) == 3 and steps - self._samples[0].steps >= _STEPS_TO_MOVE:
+            is_constant |= np.ptp([each.values for each in self._samples], axis=0) < _CONSTRAINED
+        is_pushed = abs(forces) + abs(evaluator.forces) > _NEGLIGIBLE * self._kT
+        has_moved = abs(now.positions - then.positions) > _NEGLIGIBLE
+        # Atoms that nothing pushes may well rest, or coast.
+        for name, rows, constant in zip(self._names, self._rows, is_constant, strict=True):
+            if change := abs(now.velocities[rows] - then.velocities[rows]).max():
+                is_jostled = change > _NEGLIGIBLE * abs(velocities[rows]).max()
+                is_stuck = constant and is_jostled and has_moved[rows].any()
+            else:
+                stays = (now.positions[rows] == then.positions[rows]).all()
+                should_move = is_pushed[rows].any() or (stays and velocities[rows].any())
+                is_stuck = moves_by_velocity and should_move
+            if is_stuck:
                 yield (
-                    f"CV '{name}' has not responded to any force in {steps - then} steps; expected "
-                    "a fix to integrate its atoms, and none to freeze them or hold them rigid"
+                    f"CV '{name}' has not responded to any force in {steps - then.steps} steps; "
+                    "expected a fix to integrate its atoms, and none to freeze them or hold them "
+                    "rigid"
                 )

@@ -11,10 +11,7 @@ import numpy as np
 
 from torch_ttmetad.errors import InputError, describe_error, warn
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
-from torch_ttmetad.lammps_interface.checks.forces import CONSTRAINTS as CONSTRAINTS
 from torch_ttmetad.lammps_interface.checks.forces import check_order, check_switches
-from torch_ttmetad.lammps_interface.checks.forces import order_problem as order_problem
-from torch_ttmetad.lammps_interface.checks.forces import surely_misordered as surely_misordered
 from torch_ttmetad.lammps_interface.fix_list import Fix, FixList
 from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.runtime.processes import Processes

@@ -15,7 +15,6 @@ from torch_ttmetad.kernels.native import address
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS
 from torch_ttmetad.lammps_interface.c_api import DYNAMICS, LammpsApi
 from torch_ttmetad.lammps_interface.checks.bias import BiasChecks
-from torch_ttmetad.lammps_interface.checks.bias import absent_atom as absent_atom
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix, fix_line
 from torch_ttmetad.lammps_interface.fixes.compiled_step import (
     CONTEXT,
@@ -152,7 +151,7 @@ class BiasFix(ExternalFix):
         if activity != DYNAMICS:
             return
         timestep = self._timestep.value * self._style.time_scale
-        state = (self._values, [evaluator.bias], [evaluator.energy])
+        state = evaluator.sample()
         if steps_into_run == 0:
             self._checks.before_dynamics(step)
             self._checked_step = step

@@ -1,14 +1,28 @@
 """Runs whose bias would not act, or not on the atoms or at the temperature meant."""
 
+import os
 import re
+import subprocess
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import table
-from systems import ALANINE, CONFIG, DUMP, FIX, START, frames, open_lammps, refusal, run, run_mpi
+from helpers import ROOT, table
+from systems import (
+    ALANINE,
+    CONFIG,
+    DUMP,
+    FIX,
+    START,
+    frames,
+    mpi_command,
+    open_lammps,
+    refusal,
+    run,
+    run_mpi,
+)
 
 from torch_ttmetad import Distance, InputError, MetadynamicsWarning, TTMetadynamics, load
 from torch_ttmetad.lammps_interface import attach, attach_potential
@@ -92,6 +106,13 @@ def test_a_pinned_atom_that_the_bias_would_move_is_refused(capfd):
 )
 def test_a_cv_that_cannot_move_is_warned_of(fixes):
     assert "CV 'd' has not responded to any force" in attached(CRYSTAL, f"{fixes}\nrun 20")
+
+
+@pytest.mark.parametrize("speed", [0, 1])
+@pytest.mark.parametrize("pairs", ["", "pair_style zero 3\npair_coeff * *"])
+def test_atoms_that_nothing_pushes_may_rest_or_coast(pairs, speed):
+    setup = f"{CRYSTAL}{MOVE}velocity all set {speed} 0 0\n{pairs}"
+    assert not attached(setup, "run 30", pace=500)
 
 
 def test_switching_off_the_virial_or_the_energy(capfd):
@@ -257,6 +278,30 @@ def test_two_ranks_find_the_same_and_say_it_once():
     messages = run_mpi(2, script, config, status=1)
     for part in ("planeforce),", "has 47 atoms", "kinetic temperature", "11 has become atom 10"):
         assert messages.count(part) == 1, messages
+
+
+def test_attach_on_two_ranks_finds_the_same():
+    Path("drive.py").write_text(f"""
+import torch
+from systems import open_lammps
+from torch_ttmetad.lammps_interface import attach, attach_potential
+lmp = open_lammps({CRYSTAL + "fix t all nvt temp 400 400 0.1"!r})
+attach_potential(lmp, lambda x, types, box: (x[0] @ box.detach().inverse()).sin().sum() * 1e-3)
+attach(lmp, "config.toml", "run", progress=False)
+lmp.command("run 20")
+try:
+    lmp.commands_list(["reset_atoms id sort yes", "run 20"])
+except ValueError as error:
+    print(error)
+""")
+    Path("config.toml").write_text(PAIR)
+    path = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
+    command = [*mpi_command(2, [])[:4], "drive.py"]
+    environment = os.environ | {"PYTHONPATH": path}
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
+    assert result.stdout.count("has become atom") == 2, result.stderr
+    for part in ("fix t holds the temperature at 400", "no gradient in it"):
+        assert result.stderr.count(part) == 1
 
 
 def pair_energy(positions, box):
