@@ -113,3 +113,9 @@ def test_only_a_cv_that_acts_needs_a_gradient():
         walk(cv=cv)
     undefined_slope = TorchCV("zero", lambda x: (0 * x[:, 0, 0]).sqrt())
     assert walk(logged=[cv, undefined_slope]).isfinite().all()
+
+
+def test_a_torch_cv_may_take_points_of_any_dimension():
+    metad = TTMetadynamics([TorchCV("x", lambda x: x[:, 0, 4], (-9, 9))], 0.3, 0.1, 8, 1)
+    run_langevin(metad, spring, normal(2, 1, 5), "run", steps=4, timestep=0.1, pace=2)
+    assert metad.n_hills == 4

@@ -78,10 +78,6 @@ class BatchForces:
         """
         if self._are_values:
             return
-        if positions.dim() < 2 or positions.shape[-1] != 3:
-            raise InputError(
-                f"positions: expected shape (..., n_atoms, 3), got {list(positions.shape)}"
-            )
         metad = self._metad
         first = self._among_all_atoms(positions.detach().reshape(-1, *positions.shape[-2:])[0])
         lattice = None if box is None else as_lattice(box.detach(), first).reshape(-1, 3, 3)[0]

@@ -95,7 +95,7 @@ def _checked_masses(mass: float | Tensor, positions: Tensor) -> Tensor:
     given, count = list(masses.shape), positions.shape[1]
     if positions.dim() == 3 and given == [count]:
         masses = masses[:, None]
-    elif positions.dim() == 3 and given == [3]:
+    elif positions.shape[2:] == (3,) and given == [3]:
         warn(f"mass: found 3 for {count} atoms, so they are taken as masses along x, y and z")
     sizes = zip(reversed(masses.shape), reversed(positions.shape), strict=False)
     if masses.dim() > positions.dim() or any(ours not in (1, theirs) for ours, theirs in sizes):
