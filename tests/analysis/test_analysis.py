@@ -187,6 +187,17 @@ def test_weights_that_a_few_frames_carry_are_told():
     assert any("a few frames carry the weights" in text for text in ensemble.warnings())
 
 
+def test_offsets_that_do_not_converge_are_told_once(capfd):
+    """Huge untempered hills leave early and late frames next to no overlap."""
+    chain = TorsionChain(2)
+    metad = TTMetadynamics(chain.variables(), 0.4, 40, math.inf, 1.0)
+    run_langevin(metad, chain, torch.ones(1, 2).double(), "run", steps=300, timestep=0.05, pace=2)
+    with pytest.warns(MetadynamicsWarning, match="ITRE did not converge"):
+        reweight("run")
+    assert main(["pmf", "run", "--cv", "x0"]) == 0
+    assert capfd.readouterr().err.count("ITRE did not converge") == 1
+
+
 def test_halves_that_disagree_are_told():
     calls = iter(range(10**6))
 

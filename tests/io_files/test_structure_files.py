@@ -133,6 +133,13 @@ def test_the_first_of_several_models_is_used(end):
         )
 
 
+@pytest.mark.parametrize("name", ["x.pdb", "x.pdb1", "x.ent.gz"])
+def test_a_pdb_file_as_people_save_it(name):
+    text = "".join(["REMARK 1.2 Å, by Søren Müller-Grün\n", *pdb_lines()]).encode("cp1252")
+    Path(name).write_bytes(gzip.compress(text) if name.endswith("gz") else text)
+    assert [cv["atoms"] for cv in tomllib.loads(peptide_config(name, False))["cv"]] == PHI_PSI
+
+
 def test_insertion_codes_tell_residues_apart():
     lines = [f"{line[:22]}  52{' AB'[int(line[22:26]) - 1]}{line[27:]}" for line in pdb_lines()]
     assert dihedrals(lines) == PHI_PSI

@@ -8,7 +8,8 @@ _ATOM_RECORDS = ("ATOM", "HETATM")
 
 def one_conformation(path: PathLike, text: str) -> str:
     """The first model, with the first alternate location of each residue."""
-    lines = text.split("\n")
+    # MDAnalysis finds frames by byte offsets, and fails on a remark that is not ASCII.
+    lines = text.replace("\xa0", " ").encode("ascii", "replace").decode().split("\n")
     models = [k for k, line in enumerate(lines) if line.startswith("MODEL")]
     if len(models) > 1:
         warn(f"{path}: holds {len(models)} models; the first is used")

@@ -23,6 +23,8 @@ _SERIAL_WRAP = 100_000  # PDB and GRO files have five digits
 def _format_of(path: PathLike) -> str:
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file")
+    if not Path(path).stat().st_size:
+        raise InputError(f"{path}: expected atoms, found an empty file")
     with open(path, "rb") as stream:
         if stream.read(8) in (b"- of Ulm", b"AFFormat"):
             return "traj"
