@@ -78,6 +78,10 @@ SCRIPTS = {
     "typographic characters": "jump\u00a0SELF \u201cend\u201d\nrun 9\nlabel end\nrun $(7\u22122)",
     "blank lines in quotes": 'print """a  \n\nb &\nc""" append seen\nrun 5',
     "a file written on the way": "print 'run 5' file other.in\ninclude other.in",
+    "a rerun": "dump all all custom 5 path id x y z\nrun 10\nundump all\nrerun path dump x y z\n"
+    "run 5",
+    "a dynamical matrix": "run 5\ngroup few id 1 2\n"
+    "dynamical_matrix few regular 1e-6 file matrix\nrun 5",
     "another folder": "shell mkdir sub\nshell cd sub\nprint 'run 5' file other.in\n"
     "include other.in\nshell cd ..",
 }
