@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _SPREAD = re.compile("var$|variance|std|uncertain|deviation")
 _STRAY_STEPS = 5  # an integrator may ask for forces more than once in a step
 
 
+@cache
 def _stays_true(name: str) -> bool:
     """Whether a result of the inner calculator is unchanged by the bias, or corrected for it."""
     return name in _CORRECTED or not _MECHANICAL.search(name) or bool(_SPREAD.search(name))
@@ -112,11 +114,12 @@ class MetadynamicsCalculator(Calculator):
         for total, each in (("energy", "energies"), ("free_energy", "free_energies")):
             results[total] = results[total] + energy
             add(each, energy / len(forces))
+        volume = atoms.cell.volume if "stress" in results or "stresses" in results else 0.0
         for name, ndim in (("stress", 1), ("stresses", 2)):
-            if results.get(name) is None or not atoms.cell.volume:
+            if results.get(name) is None or not volume:
                 results.pop(name, None)
                 continue
-            tensors, stress = np.asarray(results[name]), -virial[_TO_VOIGT] / atoms.cell.volume
+            tensors, stress = np.asarray(results[name]), -virial[_TO_VOIGT] / volume
             results[name] = full_3x3_to_voigt_6_stress(tensors) if tensors.ndim > ndim else tensors
             if name == "stress":
                 results[name] = results[name] + stress

@@ -168,13 +168,12 @@ class BatchForces:
             return energy, bias.detach(), energy.detach(), None
         slopes, biases, energies, terms = self._kernel.with_terms(values.detach().cpu().numpy())
         slopes = slopes[:, : acting.shape[-1]].reshape(acting.shape)
-        batch, device = acting.shape[:-1], acting.device
-        return (
-            acting * torch.as_tensor(slopes, device=device),
-            torch.as_tensor(biases.reshape(batch), device=device),
-            torch.as_tensor(energies.reshape(batch), device=device),
-            torch.as_tensor(terms, device=device),
-        )
+        batch = acting.shape[:-1]
+        arrays = slopes, biases.reshape(batch), energies.reshape(batch), terms
+        found = [torch.from_numpy(array) for array in arrays]
+        if not acting.is_cpu:
+            found = [tensor.to(acting.device) for tensor in found]
+        return acting * found[0], found[1], found[2], found[3]
 
 
 def _checked_energies(potential: Potential, positions: Tensor) -> Tensor:
