@@ -10,7 +10,7 @@ from typing import Any
 from ..bias.parallel import ParallelBias
 from ..bias.walls import Wall
 from ..cvs.base import CollectiveVariable
-from ..cvs.collection import CVSet, describe, rebuild
+from ..cvs.collection import CVSet, adopt_anchors, describe, rebuild
 from ..errors import InputError, error_context, positive_number, whole_number
 from ..io.files import PathLike, read_text
 from ..io.topology import open_universe
@@ -87,6 +87,7 @@ class Config:
                     members += rebuild([description])
                     continue
                 members.append(table.build(metad.units, unit_masses))
+                adopt_anchors(members[-1:], [description])
                 for difference in differences(description, describe(members[-1:])[0]):
                     raise InputError(f"{self.path}: not the run's config: {difference}")
             setattr(metad, part, CVSet(members))
