@@ -70,7 +70,7 @@ class Config:
                 universe = self._top.read("topology", open_universe)
                 files.append(topology_file(self._top.path("topology"), universe, selected))
         for cv in self.cvs:
-            if isinstance(cv.table.get("reference", None), str):
+            if cv.kind == "rmsd" and isinstance(cv.table.get("reference"), str):
                 label = f"{cv.table.where('reference')} {cv.table.path('reference')}"
                 universe = cv.table.read("reference", open_universe)
                 files.append(reference_file(label, universe, cv.groups[0]))
