@@ -207,6 +207,13 @@ def test_a_false_gradient_is_refused_unless_it_exerts_no_force(function, message
     check_at_start(cvs, POINTS, BOX, acting=["d"])
 
 
+def test_a_detached_cv_is_refused_where_it_is_flat():
+    scale = torch.ones((), requires_grad=True)
+    check_at_start([TorchCV("c", lambda x: (0.1 - length(x)).relu())], POINTS, BOX)
+    with pytest.raises(InputError, match="'c' has no gradient"):
+        check_at_start([TorchCV("c", lambda x: scale * (length(x) < 0.1))], POINTS, BOX)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(6))
 def test_true_gradients_pass_in_float32_at_kinks_and_in_any_unit(seed):

@@ -29,10 +29,12 @@ def check_gradients(
     spacing = _spacing(cv.select(positions), box)
     near = positions + _JITTER * spacing * noise(positions)
     moves = [spacing * noise(near) for _ in range(2)]
-    _compare(cv, "positions", lambda moved: cv(moved, box), near, moves, idle)
+    has_path = _compare(cv, "positions", lambda moved: cv(moved, box), near, moves, idle)
     if box is not None:
         strains = [box @ noise(box) * (spacing / box.abs().max()) for _ in range(2)]
-        _compare(cv, "box", lambda strained: cv(near, strained), box, strains, idle)
+        has_path |= _compare(cv, "box", lambda strained: cv(near, strained), box, strains, idle)
+    if not has_path:  # finite differences cannot tell where the CV happens to be flat
+        raise InputError(f"CV '{cv.name}' has no gradient in the positions; {_ADVICE}")
 
 
 def _spacing(points: Tensor, box: Tensor | None) -> float:
@@ -48,8 +50,10 @@ def _compare(
     start: Tensor,
     directions: list[Tensor],
     idle: Tensor,
-) -> None:
-    gradients = _gradients(cv, what, function, start)
+) -> bool:
+    """Returns whether autograd has any path from `start` to the values."""
+    rows = _gradients(cv, what, function, start)
+    gradients = torch.stack([torch.zeros_like(start) if row is None else row for row in rows])
     for direction in directions:
         claimed = (gradients * direction).sum([-2, -1])
         # Along a random direction the slope may be small by chance; its usual size is not.
@@ -69,12 +73,13 @@ def _compare(
             by_step = torch.stack([slopes[step] for step in sorted(slopes, reverse=True)], dim=1)
             for k in torch.nonzero(~agrees).flatten().tolist():
                 _judge(cv.axes[k].name, what, float(claimed[k]), by_step[k], cv.axes[k].span)
+    return any(row is not None for row in rows)
 
 
 def _gradients(
     cv: CollectiveVariable, what: str, function: Callable[[Tensor], Tensor], start: Tensor
-) -> Tensor:
-    """(outputs, *start.shape), with zeros where autograd finds no path."""
+) -> list[Tensor | None]:
+    """For each output; None where autograd finds no path."""
     leaf = start.clone().requires_grad_()
     try:
         with torch.enable_grad():
@@ -85,9 +90,9 @@ def _gradients(
                     f"(..., {len(cv.axes)}), found shape {tuple(values.shape)} for one set of atoms"
                 )
             if not values.requires_grad:
-                return start.new_zeros(len(values), *start.shape)
-            rows = [
-                torch.autograd.grad(value, leaf, retain_graph=True, materialize_grads=True)[0]
+                return [None] * len(values)
+            return [
+                torch.autograd.grad(value, leaf, retain_graph=True, allow_unused=True)[0]
                 for value in values
             ]
     except (RuntimeError, torch.jit.Error) as error:
@@ -95,7 +100,6 @@ def _gradients(
         raise InputError(
             f"CV '{cv.name}': expected a value and its gradient in the {what}, got: {reason}"
         ) from None
-    return torch.stack(rows)
 
 
 def _judge(name: str, what: str, claimed: float, slopes: Tensor, span: float) -> None:
