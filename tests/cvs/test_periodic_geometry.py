@@ -302,3 +302,14 @@ def test_a_scattered_group_is_warned_of_at_the_start_and_when_it_jumps():
 def test_a_flat_box_is_refused():
     with pytest.raises(InputError, match="independent periodic vectors"):
         Both(Angle("a", range(3)))(np.eye(3), np.array([[5.0, 0, 0], [9, 0, 0], [0, 0, 5]]))
+
+
+def test_a_set_of_cvs_has_true_gradients_in_a_box_that_needs_reducing():
+    basis, cell = random_cell(7, least=3)
+    x = torch.tensor(np.random.default_rng(0).uniform(-30, 30, (3, 3)), requires_grad=True)
+    cvs = TTMetadynamics([Distance(f"d{k}", (0, k), (0, 50)) for k in (1, 2)], 5, 1, 8, 1).cvs
+    box = torch.tensor(random_cell(10, least=3)[1], requires_grad=True)
+    assert torch.autograd.gradcheck(cvs, (x, box))
+    expected = np.linalg.norm(shortest((x[1:] - x[0]).detach().numpy(), basis), axis=1)
+    for module in (cvs, torch.jit.script(cvs)):
+        np.testing.assert_allclose(module(x.detach(), torch.tensor(cell)), expected)

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from ..errors import InputError
 from .base import Axis, CollectiveVariable, Variable
 from .descriptions import adopt_anchors, describe, rebuild
+from .periodic import as_lattice, reducing_once
 from .registry import KINDS
+from .shortcuts import is_scripting, unused
 
 __all__ = ["KINDS", "CVSet", "adopt_anchors", "checked_like", "describe", "rebuild"]
 
@@ -33,6 +35,20 @@ class CVSet(nn.Module):
         return (cv for cv in self.members if isinstance(cv, CollectiveVariable))
 
     def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:
+        if not is_scripting():  # noqa: SIM102  TorchScript skips only a branch this simple
+            if box is not None and not torch.compiler.is_dynamo_compiling():
+                return self._measure_in_box(positions, box)
+        return self._measure(positions, box)
+
+    @unused
+    def _measure_in_box(self, positions: Tensor, box: Tensor) -> Tensor:
+        if not (len(self.members) and positions.is_floating_point()):
+            return self._measure(positions, box)
+        lattice = as_lattice(box, positions)
+        with reducing_once(lattice):
+            return self._measure(positions, lattice)
+
+    def _measure(self, positions: Tensor, box: Tensor | None) -> Tensor:
         values = [positions.new_zeros(list(positions.shape[:-2]) + [0])]  # noqa: RUF005
         for cv in self.members:
             values.append(cv(positions, box))

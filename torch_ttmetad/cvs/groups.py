@@ -12,7 +12,8 @@ from .alignment import best_overlap
 from .base import Bounds, CollectiveVariable, atom_list, make_axis
 from .bodies import find_body
 from .images import Anchor, body_anchor
-from .periodic import is_clear, minimum_image, surely_all
+from .periodic import is_clear, minimum_image
+from .shortcuts import surely_all
 from .sites import Centre, checked_centre
 
 

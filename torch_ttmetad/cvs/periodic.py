@@ -4,8 +4,17 @@ A box is (..., 3, 3), a lattice vector in each row, or (3), the edges of a recta
 A row of zeros is a direction that is not periodic.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import torch
 from torch import Tensor
+
+from .shortcuts import is_scripting, surely_all, unused
+
+# A box that several CVs are measuring in, followed by its reduced basis once one has needed it.
+_SHARED: ContextVar[list[Tensor] | None] = ContextVar("shared_box", default=None)
 
 
 def as_lattice(box: Tensor, like: Tensor) -> Tensor:
@@ -16,25 +25,6 @@ def as_lattice(box: Tensor, like: Tensor) -> Tensor:
     if box.device != like.device:
         raise ValueError(f"box: expected device {like.device}, got {box.device}")
     return box.to(like.dtype)
-
-
-def surely_all(condition: Tensor) -> bool:
-    """Whether a shortcut is safe. False where looking would wait for a GPU or spoil a trace."""
-    if not condition.is_cpu:
-        return False
-    if torch.jit.is_scripting():
-        return bool(condition.all())
-    return _eagerly_all(condition)
-
-
-@torch.jit.unused
-def _eagerly_all(condition: Tensor) -> bool:
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    try:
-        return bool(condition.all())
-    except RuntimeError:  # vmap's batches have no single truth
-        return False
 
 
 def is_rectangular(box: Tensor) -> bool:
@@ -99,7 +89,8 @@ def reduced_lattice(box: Tensor) -> Tensor:
     steps = torch.arange(-1, 2, dtype=box.dtype, device=box.device).roll(-1)
     neighbours = torch.cartesian_prod(steps, steps)
     # Each round is a step of Euclid's algorithm; the cells of engines need one to three.
-    for _ in range(8):
+    rounds = 32 if surely_all(lattice.isfinite()) else 4
+    for _ in range(rounds):
         before, order = _squares(rows).sort(-1)
         a, b, c = rows.gather(-2, order.unsqueeze(-1).expand_as(rows)).unbind(-2)
         b = b - _along(b, a).round() * a
@@ -112,6 +103,26 @@ def reduced_lattice(box: Tensor) -> Tensor:
         if surely_all((_squares(rows) - before).abs() <= 1e-6 * before):
             break
     return rows[..., 3:] @ box
+
+
+@contextmanager
+def reducing_once(box: Tensor) -> Iterator[None]:
+    """While open, minimum images in this very tensor share one reduction."""
+    token = _SHARED.set([box])
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+@unused
+def _shared_reduction(box: Tensor) -> Tensor:
+    shared = None if torch.compiler.is_dynamo_compiling() else _SHARED.get()
+    if shared is None or shared[0] is not box or box.requires_grad > torch.is_grad_enabled():
+        return reduced_lattice(box)
+    if len(shared) == 1:
+        shared.append(reduced_lattice(box))
+    return shared[1]
 
 
 def minimum_image(vectors: Tensor, box: Tensor | None) -> Tensor:
@@ -128,7 +139,10 @@ def minimum_image(vectors: Tensor, box: Tensor | None) -> Tensor:
         if surely_all(4 * steepest * _squares(rounded.detach()) < 1):
             return rounded
     # In a reduced basis, and only there, rounding misses by one cell at most.
-    basis = reduced_lattice(box)
+    if is_scripting():  # noqa: SIM108  TorchScript skips a branch, but not half an expression
+        basis = reduced_lattice(box)
+    else:
+        basis = _shared_reduction(box)
     lattice = basis.detach()
     cells = torch.round(vectors.detach() @ pseudo_inverse(lattice))
     steps = torch.arange(-1, 2, dtype=box.dtype, device=box.device)
@@ -143,7 +157,7 @@ def minimum_image(vectors: Tensor, box: Tensor | None) -> Tensor:
 def is_clear(links: Tensor, box: Tensor, margin: float = 1.1) -> Tensor:
     """(..., n): whether each link would be its own minimum image if `margin` times as long."""
     longer = margin * links.detach()
-    return (minimum_image(longer, box.detach()) == longer).all(-1)
+    return (minimum_image(longer, box) == longer).all(-1)
 
 
 def make_whole(points: Tensor, box: Tensor | None) -> Tensor:

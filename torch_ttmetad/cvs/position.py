@@ -10,7 +10,8 @@ from torch import Tensor
 from ..errors import InputError, warn
 from .base import Bounds, make_axis
 from .images import Anchor, whole_by_anchor
-from .periodic import inverse_lattice, is_rectangular, rectangular_cells, surely_all
+from .periodic import inverse_lattice, is_rectangular, rectangular_cells
+from .shortcuts import is_scripting, surely_all, unused
 from .sites import Site, SiteCV
 
 
@@ -67,7 +68,7 @@ class Position(SiteCV):
             cells = torch.round(fractions)
             value = (centre - cells @ box)[..., self.component]
             period = self.own_period(box, inverse)
-            if not self.is_anchored and not torch.jit.is_scripting():
+            if not self.is_anchored and not is_scripting():
                 self._warn_near_a_face(fractions - cells, box)
         excess = value.detach() - self.midpoint
         turns = torch.round(excess / period.detach())
@@ -89,7 +90,7 @@ class Position(SiteCV):
         rest = steps - period * torch.round(steps / period).masked_fill(period == 0, 0)
         return rest.abs() > 1e-3 * box.norm(dim=-1).amax(-1, keepdim=True)
 
-    @torch.jit.unused
+    @unused
     def _warn_near_a_face(self, fractions: Tensor, box: Tensor) -> None:
         near = fractions[..., 0, :].abs() > 0.45
         if surely_all(~near):
