@@ -66,7 +66,7 @@ def checked_like(
         if isinstance(cv, Variable):
             raise InputError(
                 f"CV '{cv.name}': expected a CV of positions, found a Variable "
-                "(a run folder stores no code: give the CVs themselves, or the run's config)"
+                "(a run folder stores no CV's code: give its config, or the CVs themselves)"
             )
     if given is not None:
         anchors = {cv.name: cv.image_anchor for cv in stored}
