@@ -17,7 +17,7 @@ import torch
 from hidden_barriers import HiddenBarriers
 from peptide_runs import RUNS
 from pmf_error import mean_and_range, mean_error
-from recipes import BLOCKS_BIAS_FACTOR, METHODS
+from recipes import METHODS
 from torch import Tensor
 
 from torch_ttmetad import (
@@ -29,6 +29,7 @@ from torch_ttmetad import (
     reweight,
     run_langevin,
 )
+from torch_ttmetad.bias.blocks import RECOMMENDED_BIAS_FACTOR
 from torch_ttmetad.models import TorsionChain
 
 WALKERS = 32
@@ -41,7 +42,7 @@ def settings(method: str, model: Any) -> dict[str, Any]:
     if method in ("blocks", "blocks-joint", "neighbours", "groups"):
         rule = "neighbours" if method == "neighbours" else "pairs"
         blocks = model.groups() if method == "groups" else rule
-        parallel = ParallelBias(blocks=blocks, bias_factor=BLOCKS_BIAS_FACTOR)
+        parallel = ParallelBias(blocks=blocks, bias_factor=RECOMMENDED_BIAS_FACTOR)
         return {"height": HEIGHT * (method == "blocks-joint"), "parallel_bias": parallel}
     return {
         "paper": {"height": HEIGHT, "smoothing": 0.05, "basis_size": 31, "sketch": PAPER},

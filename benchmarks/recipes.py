@@ -3,6 +3,8 @@
 import tomllib
 from pathlib import Path
 
+from torch_ttmetad.bias.blocks import RECOMMENDED_BIAS_FACTOR
+
 EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
 METHODS = {
     "paper": "the paper's method",
@@ -13,7 +15,6 @@ METHODS = {
     "neighbours": "neighbours",
     "blocks-joint": "all pairs and joint hills",
 }
-BLOCKS_BIAS_FACTOR = 12
 
 
 def example_of(system: str) -> tuple[Path, str]:
@@ -30,7 +31,7 @@ def config_text(system: str, method: str) -> str:
     hills = tomllib.loads(paper)["metadynamics"]
     height, factor = f'height = "{hills["height"]}"', f"bias_factor = {hills['bias_factor']}"
     rule = "neighbours" if method == "neighbours" else "pairs"
-    blocks = f'[parallel_bias]\nblocks = "{rule}"\nbias_factor = {BLOCKS_BIAS_FACTOR}'
+    blocks = f'[parallel_bias]\nblocks = "{rule}"\nbias_factor = {RECOMMENDED_BIAS_FACTOR}'
     lines = {
         "train": [height, factor],
         "parallel": ["height = 0", factor, "[parallel_bias]", height],

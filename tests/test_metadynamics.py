@@ -45,7 +45,7 @@ def test_rows_are_tempered_by_the_bias_before_the_call():
 
 def test_a_negative_bias_cannot_raise_a_hill():
     metad = TTMetadynamics(angles(1), 0.3, 1.0, 2, 1.0)
-    metad.bias.tensor_train.coefficients()[0][0, 0, 0] = -800.0
+    metad.bias.joint.tensor_train.coefficients()[0][0, 0, 0] = -800.0
     metad.deposit(torch.zeros(1))
     assert metad.bias(torch.zeros(1)).item() == pytest.approx(-799.0)
 

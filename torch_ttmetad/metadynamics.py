@@ -63,7 +63,7 @@ class TTMetadynamics(nn.Module):
 
     __jit_unused_properties__ = [
         "height", "bias_factor", "ranks", "compressions", "n_hills", "n_pending", "all_cvs",
-        "all_axes", "revision", "compressor",
+        "all_axes", "revision",
     ]  # fmt: skip
     version: Tensor
     geometry: Tensor
@@ -176,10 +176,6 @@ class TTMetadynamics(nn.Module):
     @property
     def revision(self) -> int:
         return self.bias.revision
-
-    @property
-    def compressor(self) -> Any:
-        return self.bias.joint.compressor
 
     @property
     def all_cvs(self) -> list[CollectiveVariable]:

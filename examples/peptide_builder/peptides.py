@@ -16,7 +16,6 @@ class Settings:
     height: float = 1.0  # kJ/mol
     smoothing: float = 0.05  # radians
     hills_per_sketch: int = 10_000
-    parallel_bias: bool = True
     suffix: str = ""
 
 
@@ -43,7 +42,7 @@ PEPTIDES = {
             "ALA",
             1,
             AMBER,
-            (Settings(range(1, 2), 0.25, smoothing=0, hills_per_sketch=1000, parallel_bias=False),),
+            (Settings(range(1, 2), 0.25, smoothing=0, hills_per_sketch=1000),),
             steps=5_000_000,
         ),
         Peptide(

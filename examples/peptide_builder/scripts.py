@@ -98,28 +98,29 @@ def run_script(peptide: Peptide) -> str:
 
 
 def config(structure: Structure, settings: Settings, *, paper: bool) -> str:
-    """A config with the paper's hills, and either its compression or the package's defaults."""
+    """A config with the paper's widths, and either its method or the package's recipe."""
     dihedrals = structure.dihedrals(settings.biased_residues)
     source = (
         "the settings of arXiv:2603.13549"
         if paper
-        else "the hills of arXiv:2603.13549, and this package's default compression"
+        else "the widths of arXiv:2603.13549, and a bias on each pair of CVs"
     )
     tables = [f"# {structure.peptide.title}, {len(dihedrals)} CVs:\n# {source}.\ntemperature = 300"]
     for name, atoms in dihedrals.items():
         tables.append(
             f'[[cv]]\nname = "{name}"\nkind = "dihedral"\natoms = {atoms}\nsigma = {settings.sigma}'
         )
-    tables.append(
-        f'[metadynamics]\nheight = "{settings.height:g} kJ/mol"\n'
-        f"bias_factor = {settings.bias_factor}\npace = 500"
-    )
     if paper:
-        tables[-1] += f"\nsmoothing = {settings.smoothing}\nbasis_size = 31"
-        tables.append(
+        tables += [
+            f'[metadynamics]\nheight = "{settings.height:g} kJ/mol"\n'
+            f"bias_factor = {settings.bias_factor}\npace = 500\n"
+            f"smoothing = {settings.smoothing}\nbasis_size = 31",
             '[sketch]\nmethod = "paper"\nrank = 60\ntolerance = 1e-4\n'
-            f"every = {settings.hills_per_sketch}"
-        )
-    elif settings.parallel_bias:
-        tables.append("[parallel_bias]")
+            f"every = {settings.hills_per_sketch}",
+        ]
+    else:
+        tables += [
+            "[metadynamics]\nbias_factor = 12\npace = 500",
+            '[parallel_bias]\nblocks = "pairs"',
+        ]
     return "\n\n".join(tables) + "\n"

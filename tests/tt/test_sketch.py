@@ -25,7 +25,7 @@ def dense(cores):
 
 
 def dense_hills(metad, centres):
-    bases, sigma = metad.bias.tensor_train.bases(), metad.bias.hills.sigma
+    bases, sigma = metad.bias.joint.tensor_train.bases(), metad.bias.joint.hills.sigma
     factors = [basis.hill_coefficients(centres[:, k], sigma[k]) for k, basis in enumerate(bases)]
     return torch.einsum("na,nb,nc,nd->abcd", *factors)
 
@@ -64,7 +64,9 @@ def test_a_low_rank_sum_is_recovered_exactly(method, seed, count):
         metad.deposit(half)
         metad.compress()
     exact = dense_hills(metad, centres)
-    assert (dense(metad.bias.tensor_train.coefficients()) - exact).norm() < 1e-7 * exact.norm()
+    assert (
+        dense(metad.bias.joint.tensor_train.coefficients()) - exact
+    ).norm() < 1e-7 * exact.norm()
     assert metad.ranks[1] == 2 * count
 
 
@@ -75,7 +77,7 @@ def test_truncation_is_near_optimal_and_the_default_is_the_more_accurate():
         for part in centres.split(100):
             metad.deposit(part)
         exact = dense_hills(metad, centres)
-        errors[method] = (dense(metad.bias.tensor_train.coefficients()) - exact).norm()
+        errors[method] = (dense(metad.bias.joint.tensor_train.coefficients()) - exact).norm()
         assert max(metad.ranks) == 15
     best = torch.linalg.svdvals(exact.reshape(15 * 15, -1))[15:].norm()
     assert best < errors[Sketch().method] < 1.5 * best
@@ -104,7 +106,7 @@ def test_batches_give_what_one_pass_gives(method, monkeypatch):
         metad = plain(3, 0.8, sketch=Sketch(method=method, tolerance=0))
         metad.deposit(centres)
         metad.compress()
-        trains.append(dense(metad.bias.tensor_train.coefficients()))
+        trains.append(dense(metad.bias.joint.tensor_train.coefficients()))
     torch.testing.assert_close(*trains, atol=1e-8, rtol=0)
 
 

@@ -105,9 +105,7 @@ def resolved_parallel_bias(
             blocks = [[names[k] for k in block] for block in resolve_blocks(given.blocks, names)]
         height = HEIGHT_PER_BLOCK * kT * len(blocks)
         if not joint.height and (left_out := set(names).difference(*blocks)):
-            warn(
-                f"CV '{min(left_out)}' is in no block, so nothing biases it; add it to one"
-            )
+            warn(f"CV '{min(left_out)}' is in no block, so nothing biases it; add it to one")
 
     def chosen(value: Any, default: Any) -> Any:
         return default if value is None else value

@@ -19,7 +19,7 @@ class LearnedBias(nn.Module):
     `revision` rises whenever what it has learned changes.
     """
 
-    __jit_unused_properties__ = ["joint", "tensor_train", "hills"]
+    __jit_unused_properties__ = ["joint"]
 
     def __init__(self, domain: Domain, terms: Mapping[str, BiasTerm]) -> None:
         super().__init__()
@@ -69,17 +69,6 @@ class LearnedBias(nn.Module):
     @property
     def joint(self) -> HillTrain:
         return self.named_terms()["joint"].trains()[0]
-
-    @property
-    def tensor_train(self) -> Any:
-        return self.joint.tensor_train
-
-    @property
-    def hills(self) -> Any:
-        return self.joint.hills
-
-    def joint_in_chunks(self, points: Tensor) -> Tensor:
-        return self.joint.in_chunks(points)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "terms" not in state["_modules"]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..bias.blocks import RECOMMENDED_BIAS_FACTOR, recommended_blocks
 from ..errors import InputError, warn
 from ..io.files import PathLike
 from ..io.topology import atom_ids, open_universe, warn_of_serial_numbers
@@ -28,13 +29,12 @@ temperature = 300  # K; that of the script's thermostat
 
 {cvs}
 [metadynamics]
-height = "1 kJ/mol"  # a bare number is in the script's units
-bias_factor = 8  # about the highest barrier, in kT, divided by 2
+bias_factor = {bias_factor}
 pace = 500  # steps between hills
-{fast_start}"""
-_FAST_START = """
-# The fast start: a bias along each CV learns beside the joint one.
+
+# A well-tempered bias on each pair of CVs{which}.
 [parallel_bias]
+blocks = "{blocks}"
 """
 
 
@@ -116,4 +116,8 @@ def peptide_config(topology: PathLike, side_chains: bool) -> str:
         f"  # {' '.join(atom.name for atom in atoms)}\nsigma = {sigma}  # radians\n"
         for name, residue, atoms in found
     ]
-    return _TEMPLATE.format(cvs="\n".join(tables), fast_start=_FAST_START * (len(found) > 2))
+    blocks = recommended_blocks(len(found))
+    which = "" if blocks == "pairs" else " that are at most two apart in this file"
+    return _TEMPLATE.format(
+        cvs="\n".join(tables), bias_factor=RECOMMENDED_BIAS_FACTOR, which=which, blocks=blocks
+    )

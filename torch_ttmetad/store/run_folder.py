@@ -79,9 +79,6 @@ class RunFolder(Layout):
     def hills(self, first: int = 0) -> np.ndarray:
         return read_records(self.hills_log, self.hill_dtype, first)
 
-    def timeline(self, walker: int) -> np.ndarray:
-        return read_records(self.timeline_path(walker), self.segment_dtype)
-
     def read_timeline(self, walker: int) -> Timeline:
         return Timeline(self.timeline_path(walker), len(self.axes))
 
@@ -100,10 +97,10 @@ class RunFolder(Layout):
         """
         metad = self.new_metadynamics()
         starts = np.array([n for n in self.checkpoints.available() if n <= len(hills)] or [0])
-        count = previous = -1
+        rounds, count, previous = hills["round"].copy(), -1, -1  # searching needs it contiguous
         for wanted in counts:
             if wanted < len(hills):
-                wanted = int(np.searchsorted(hills["round"], hills["round"][wanted]))
+                wanted = int(np.searchsorted(rounds, rounds[wanted]))
             if count < starts[starts <= wanted].max(initial=0):
                 count = self._restore_checkpoint(metad, wanted)
             if exact or wanted - count < metad.hills_until_compression():

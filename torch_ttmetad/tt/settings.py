@@ -8,7 +8,7 @@ from ..errors import InputError, positive_number, suggest, whole_number
 from ..limits import MAX_PENDING_HILLS, MAX_RANK, MAX_TRAIN_ENTRIES
 
 METHODS = ("orthogonalising", "paper")
-_DEFAULT_MAX_RANK = 50
+DEFAULT_MAX_RANK = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class Sketch:
 
     @property
     def cap(self) -> int:
-        return self.max_rank or self.rank or _DEFAULT_MAX_RANK
+        return self.max_rank or self.rank or DEFAULT_MAX_RANK
 
     @property
     def sketch_rank(self) -> int:

@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ... import __version__
+from ..block_shares import block_shares
 from ..diagnostics import CVSummary, Diagnosis
 from ..free_energies import describe_estimator
 from ..weights import WeightedRun
 from . import figures
+from .block_figure import busiest, time_of_blocks
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -90,6 +92,18 @@ def _cv_row(cv: CVSummary, has_walkers: bool) -> list[object]:
     return row + [f"{cv.walkers:.2f}"] * has_walkers
 
 
+def _blocks(run: WeightedRun) -> str:
+    found = block_shares(run)
+    if found is None:
+        return ""
+    leaders = "; ".join(f"{found.labels[k]} ({found.shares[k]:.1%})" for k in busiest(found, 3))
+    note = (
+        "At any moment the block with the lowest bias exerts most of the force. One that gets much "
+        f"of the time has much to fill: a wide region, or a barrier. The busiest: {leaders}."
+    )
+    return _section("Blocks", escape(note), time_of_blocks(found, run.folder.empty_metad.cvs.names))
+
+
 def render_report(run: WeightedRun, diagnosis: Diagnosis) -> str:
     title = escape(f"{run.folder.path.resolve().name}: can I trust this run?")
     has_walkers = bool(run.frames.walker.any())
@@ -108,6 +122,7 @@ def render_report(run: WeightedRun, diagnosis: Diagnosis) -> str:
             figures.free_energies(run, diagnosis),
         ),
         _section("Sampling", "A basin lies behind a barrier of 3 kT or more.", sampling),
+        _blocks(run),
         _section("Maps", "Grey bins were not visited.", figures.maps(run, diagnosis)),
         _section(
             "Traces",
