@@ -107,7 +107,7 @@ def test_gradients_reach_a_network_with_several_outputs():
     network = nn.Sequential(nn.Flatten(), nn.Linear(9, 2), nn.Tanh())
     metad = TTMetadynamics([TorchCV(["u", "v"], network, (-1, 1), atoms=[0, 2, 4])], 0.2, 1, 8, 1)
     metad.deposit(metad.cvs(POSITIONS + 0.1 * random(9, 6, 3)))
-    assert not metad.bias.hills.centres.requires_grad
+    assert not metad.bias.joint.hills.centres.requires_grad
     metad(POSITIONS).backward()
     assert all(parameter.grad.abs().sum() > 0 for parameter in network.parameters())
     assert len(list(metad.parameters())) == 2
