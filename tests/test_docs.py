@@ -8,10 +8,11 @@ import pytest
 from helpers import ROOT
 
 import torch_ttmetad
-from torch_ttmetad import limits
+from torch_ttmetad import limits, schema
 from torch_ttmetad.cli.parser import build_parser
 from torch_ttmetad.config import cv_tables as config_cvs
 from torch_ttmetad.config import reading as config
+from torch_ttmetad.config.reference import updated
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -29,13 +30,18 @@ def first_column(heading):
 
 
 def test_the_config_reference_lists_exactly_the_keys_that_are_read():
-    for name, keys in config.TABLE_KEYS.items():
-        assert first_column(f"`[{name}]`") == set(keys)
-    assert first_column("`[[wall]]`") == set(config.WALL_KEYS)
-    assert first_column("Top level") == set(config.TOP_KEYS) - {"cv", "wall", *config.TABLE_KEYS}
+    for name, section in schema.TABLES.items():
+        assert first_column(f"`[{name}]`") == set(section.keys)
+    assert first_column("`[[wall]]`") == set(schema.WALL.keys)
+    assert first_column("Top level") == set(config.TOP_KEYS) - {"cv", "wall", *schema.TABLES}
     own_keys = {key for _, keys in config_cvs.KIND_KEYS.values() for key in keys}
     assert first_column("`[[cv]]`") == {*config_cvs.COMMON_KEYS, *own_keys}
     assert first_column("Kinds of CV") == set(config_cvs.KIND_KEYS)
+
+
+def test_the_config_references_tables_are_the_schemas():
+    assert updated(REFERENCE) == REFERENCE
+    assert updated(REFERENCE.replace("| 500 |", "| 400 |")) == REFERENCE
 
 
 def test_the_config_references_example_is_valid_and_its_limits_are_the_codes():

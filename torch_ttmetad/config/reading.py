@@ -7,32 +7,21 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ..bias.parallel import ParallelBias
-from ..bias.walls import Wall
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet, adopt_anchors, describe, rebuild
 from ..errors import InputError, error_context, positive_number, whole_number
 from ..io.files import PathLike, read_text
 from ..io.topology import open_universe
-from ..limits import MAX_CVS, MAX_WALKERS
+from ..limits import MAX_CVS
 from ..metadynamics import TTMetadynamics
+from ..schema import REQUIRED, TABLES, TOP, WALL
 from ..store.settings import differences
-from ..tt.settings import Sketch
 from ..units import BOLTZMANN, Units
 from .cv_tables import CVTable, Masses, unit_masses
 from .structures import StructureFile, reference_file, topology_file
-from .tables import REQUIRED, Table
+from .tables import Table
 
-TABLE_KEYS = {
-    "metadynamics": ("height", "bias_factor", "pace", "smoothing", "basis_size", "freeze_at"),
-    "sketch": ("method", "max_rank", "rank", "tolerance", "every", "seed"),
-    "parallel_bias": ("blocks", "height", "bias_factor", "sigma"),
-    "walkers": ("count",),
-    "output": ("stride",),
-    "potential": ("file", "factory", "energy_unit", "length_unit"),
-}
-WALL_KEYS = ("cv", "kappa", "lower", "upper")
-TOP_KEYS = ("temperature", "topology", "cv", "wall", *TABLE_KEYS)
+TOP_KEYS = (*TOP.keys, "cv", "wall", *TABLES)
 
 
 class Config:
@@ -50,7 +39,7 @@ class Config:
                 content = tomllib.loads(text.replace("\u00a0", " "))
             except tomllib.TOMLDecodeError as error:
                 raise InputError(f"not valid TOML: {error}") from None
-            self._read(Table(content, "", self.path.parent).allow(TOP_KEYS))
+            self._read(Table(content, "", self.path.parent, TOP).allow(TOP_KEYS))
         # A dry run in one system of units finds nearly every mistake before an engine starts.
         with warnings.catch_warnings(action="ignore"):
             self.build(Units("kcal/mol", "angstrom"), BOLTZMANN / 4.184, unit_masses)
@@ -95,11 +84,10 @@ class Config:
 
     def _read(self, top: Table) -> None:
         self._top = top
-        self._tables = {name: top.table(name, keys) for name, keys in TABLE_KEYS.items()}
-        self._walls = [table.allow(WALL_KEYS) for table in top.tables("wall")]
+        self._tables = {name: top.table(name, section) for name, section in TABLES.items()}
+        self._walls = top.tables("wall", WALL)
         self.potential = self._tables["potential"] if "potential" in top else None
-        temperature = top.amount("temperature", "temperature", Units())
-        self.temperature = positive_number(temperature, "temperature")
+        self.temperature = positive_number(top.setting("temperature"), "temperature")
 
         def universe() -> Any:
             if "topology" not in top:
@@ -109,18 +97,13 @@ class Config:
         tables = top.tables("cv")
         whole_number(len(tables), "the number of [[cv]] tables", 1, 4 * MAX_CVS)
         self.cvs = [CVTable(table, universe) for table in tables]
-        main = self._tables["metadynamics"]
-        self.pace = whole_number(main.get("pace", 500), main.where("pace"))
-        self.freeze_at = self._count("metadynamics", "freeze_at", 0)
-        self.stride = self._count("output", "stride", 1)
-        self.walkers = self._count("walkers", "count", 1, MAX_WALKERS) or 1
+        self.pace = self._tables["metadynamics"].setting("pace")
+        self.freeze_at = self._tables["metadynamics"].setting("freeze_at")
+        self.stride = self._tables["output"].setting("stride")
+        self.walkers = self._tables["walkers"].setting("count")
 
     def _needed(self, stand_in: Any) -> Any:
         return REQUIRED if self._learns else stand_in
-
-    def _count(self, name: str, key: str, *limits: int) -> int | None:
-        table = self._tables[name]
-        return whole_number(table.get(key), table.where(key), *limits) if key in table else None
 
     def atoms(self) -> dict[int, str]:
         """Every atom ID in use, with the name of a CV that uses it."""
@@ -139,47 +122,38 @@ class Config:
                 table = cv.table
                 stand_in = self._needed([min(axis.span, 1e9) / 20 for axis in module.axes])
                 sigma += cv.per_output(table.amount("sigma", cv.quantity, units, stand_in), "sigma")
-                source = table if "smoothing" in table else main
-                widths = source.amount("smoothing", cv.quantity, units, 0.0)
+                widths = table.amount("smoothing", cv.quantity, units, None)
+                widths = main.setting("smoothing", units, cv.quantity) if widths is None else widths
                 smoothing += cv.per_output(widths, "smoothing")
-                size = table.get("basis_size", main.get("basis_size", None))
+                size = table.get("basis_size", main.setting("basis_size"))
                 sizes += cv.per_output(size, "basis_size")
             with error_context("[sketch]"):
-                sketch = Sketch(**self._tables["sketch"].content)
+                sketch = self._tables["sketch"].settings(units)
             has_blocks = "blocks" in self._tables["parallel_bias"]
             return TTMetadynamics(
                 modules,
                 sigma,
-                main.amount("height", "energy", units, 0.0 if has_blocks else self._needed(1.0)),
-                main.amount("bias_factor", "number", units, self._needed(math.inf)),
+                main.setting("height", units, default=0.0 if has_blocks else self._needed(1.0)),
+                main.setting("bias_factor", default=self._needed(math.inf)),
                 boltzmann * self.temperature,
                 smoothing=smoothing,
                 basis_size=sizes,
                 sketch=sketch,
                 parallel_bias=self._parallel_bias({axis.quantity for axis in axes}, units),
-                walls=[self._wall(table, quantities, units) for table in self._walls],
+                walls=[
+                    wall.settings(units, quantities.get(wall.text("cv"), "number"))
+                    for wall in self._walls
+                ],
                 logged=logged,
                 energy_unit=units.energy,
                 length_unit=units.length,
             )
 
-    def _parallel_bias(self, quantities: set[str], units: Units) -> ParallelBias | None:
+    def _parallel_bias(self, quantities: set[str], units: Units) -> Any:
         if "parallel_bias" not in self._top:
             return None
-        table = self._tables["parallel_bias"]
         quantity = min(quantities) if len(quantities) == 1 else "number"
-        return ParallelBias(
-            height=table.amount("height", "energy", units, None),
-            bias_factor=table.amount("bias_factor", "number", units, None),
-            sigma=table.amount("sigma", quantity, units, None),
-            blocks=table.get("blocks", None),
-        )
-
-    def _wall(self, table: Table, quantities: dict[str, str], units: Units) -> Wall:
-        name = table.text("cv")
-        quantity = quantities.get(name, "number")
-        sides = [table.amount(side, quantity, units, None) for side in ("lower", "upper")]
-        return Wall(name, table.amount("kappa", "energy", units), *sides)
+        return self._tables["parallel_bias"].settings(units, quantity)
 
 
 def _has_text(value: Any) -> bool:

@@ -6,19 +6,25 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, abridged, error_context, real_number, suggest
+from ..errors import InputError, abridged, error_context, real_number, suggest, whole_number
+from ..schema import REQUIRED, Section
 from ..units import SIZES, Units, unit_name
 
-REQUIRED: Any = object()
+_NO_UNITS = Units()
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(.*)", re.IGNORECASE)
 
 
 class Table:
-    def __init__(self, content: Any, label: str, folder: Path) -> None:
+    """With its `section` of the schema, it reads keys by their declared types."""
+
+    def __init__(
+        self, content: Any, label: str, folder: Path, section: Section | None = None
+    ) -> None:
         if not isinstance(content, dict):
             raise InputError(f"{label}: expected a table, found {abridged(repr(content))}")
         self.content, self.label, self.folder = content, label, folder
         self._files: dict[tuple[str, Callable[..., Any]], Any] = {}
+        self._section = section
 
     def __contains__(self, key: str) -> bool:
         return key in self.content
@@ -37,14 +43,43 @@ class Table:
             raise InputError(self.where(f"the key '{key}' is missing"))
         return self.content.get(key, default)
 
-    def table(self, key: str, keys: Sequence[str]) -> "Table":
-        return Table(self.get(key, {}), f"[{key}]", self.folder).allow(keys)
+    def table(self, key: str, section: Section) -> "Table":
+        return Table(self.get(key, {}), f"[{key}]", self.folder, section).allow(list(section.keys))
 
-    def tables(self, key: str) -> list["Table"]:
+    def tables(self, key: str, section: Section | None = None) -> list["Table"]:
         found = self.get(key, [])
         if not isinstance(found, list):
             raise InputError(f"{key}: expected [[{key}]] tables, with double brackets")
-        return [Table(item, f"[[{key}]] {k + 1}", self.folder) for k, item in enumerate(found)]
+        tables = [
+            Table(item, f"[[{key}]] {k + 1}", self.folder, section) for k, item in enumerate(found)
+        ]
+        return [table.allow(list(section.keys)) if section else table for table in tables]
+
+    def setting(
+        self, key: str, units: Units = _NO_UNITS, quantity: str = "number", default: Any = REQUIRED
+    ) -> Any:
+        """By its type in the schema. `quantity` is that of the CV, and `default` may stand in."""
+        assert self._section is not None
+        declared = self._section.keys[key]
+        if key not in self:
+            return self.get(key, declared.default if default is REQUIRED else default)
+        match declared.type:
+            case "plain":
+                return self.get(key)
+            case "text":
+                return self.text(key)
+            case "count":
+                return whole_number(self.get(key), self.where(key), *declared.limits)
+        return self.amount(
+            key, {"cv": quantity, "factor": "number"}.get(declared.type, declared.type), units
+        )
+
+    def settings(self, units: Units, quantity: str = "number") -> Any:
+        """The section's class, made from all of its keys."""
+        assert self._section is not None
+        return self._section.settings(
+            **{key: self.setting(key, units, quantity) for key in self._section.keys}
+        )
 
     def flag(self, key: str, default: bool) -> bool:
         value = self.get(key, default)

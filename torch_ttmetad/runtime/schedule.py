@@ -5,8 +5,8 @@ import time
 from dataclasses import dataclass
 
 from ..errors import whole_number
+from ..schema import DEFAULT_STRIDE
 
-DEFAULT_STRIDE = 100
 _SECONDS_BETWEEN_SYNCS = 1.0  # at most, so that a slow system still answers a signal
 
 

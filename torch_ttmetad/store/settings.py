@@ -7,12 +7,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .. import __version__
-from ..bias.parallel import ParallelBias
-from ..bias.walls import Wall
 from ..cvs.collection import describe, rebuild
 from ..errors import abridged
 from ..metadynamics import TTMetadynamics
-from ..tt.settings import Sketch
+from ..schema import METADYNAMICS, PARALLEL_BIAS, SKETCH, WALL, Section
 
 FORMAT_VERSION = 2
 
@@ -39,38 +37,32 @@ def describe_metadynamics(metad: TTMetadynamics) -> dict[str, Any]:
     """Plain data, with every default resolved so that later defaults cannot change the run."""
     sketch = metad.sketch
     resolved = {"max_rank": sketch.cap, "rank": sketch.sketch_rank, "every": metad.compress_every}
-    parallel = None
-    if metad.parallel_bias is not None:
-        parallel = asdict(metad.parallel_bias)
-        parallel["bias_factor"] = _finite_or_none(parallel["bias_factor"])
     return {
         "energy_unit": metad.units.energy,
         "length_unit": metad.units.length,
         "cvs": describe(metad.cvs),
         "logged": describe(metad.logged),
         "sigma": metad.sigma,
-        "smoothing": metad.smoothing,
-        "basis_size": metad.basis_size,
-        "height": metad.height,
-        "bias_factor": _finite_or_none(metad.bias_factor),
+        **METADYNAMICS.to_plain(metad),
         "kT": metad.kT,
-        "sketch": asdict(sketch) | resolved,
-        "parallel_bias": parallel,
-        "walls": [asdict(wall) for wall in metad.walls.settings],
+        "sketch": SKETCH.to_plain(sketch) | resolved,
+        "parallel_bias": metad.parallel_bias and PARALLEL_BIAS.to_plain(metad.parallel_bias),
+        "walls": [WALL.to_plain(wall) for wall in metad.walls.settings],
     }
 
 
 def build_metadynamics(description: dict[str, Any]) -> TTMetadynamics:
+    def settings(section: Section, stored: Any) -> Any:
+        return stored and section.settings(**section.from_plain(stored))
+
     arguments: dict[str, Any] = description | {
+        **METADYNAMICS.from_plain(description),
         "cvs": rebuild(description["cvs"]),
         "logged": rebuild(description["logged"]),
-        "bias_factor": description["bias_factor"] or math.inf,
-        "sketch": Sketch(**description["sketch"]),
-        "walls": [Wall(**wall) for wall in description["walls"]],
+        "sketch": settings(SKETCH, description["sketch"]),
+        "parallel_bias": settings(PARALLEL_BIAS, description["parallel_bias"]),
+        "walls": [settings(WALL, wall) for wall in description["walls"]],
     }
-    if parallel := description["parallel_bias"]:
-        factor = parallel["bias_factor"] or math.inf
-        arguments["parallel_bias"] = ParallelBias(**parallel | {"bias_factor": factor})
     return TTMetadynamics(**arguments)
 
 
@@ -94,7 +86,3 @@ def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
             yield f"{where} was {stored:.9g} and is now {given:.9g}"
     elif stored != given:
         yield f"{where} was {abridged(repr(stored))} and is now {abridged(repr(given))}"
-
-
-def _finite_or_none(value: float) -> float | None:
-    return value if math.isfinite(value) else None
