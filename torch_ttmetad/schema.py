@@ -61,7 +61,7 @@ TOP = Section(
     "Top level",
     {
         "temperature": Key("temperature", "that of the script's thermostat", REQUIRED),
-        "topology": Key("text", "a structure or data file, for selections"),
+        "topology": Key("text", "a [structure file](analysis.md#structure-files), for selections"),
     },
 )
 WALL = Section(
@@ -103,7 +103,8 @@ PARALLEL_BIAS = Section(
     {
         "blocks": Key(
             "plain",
-            '`"pairs"` for all pairs, `"neighbours"` (the next two), or lists of names',
+            '`"pairs"` for all pairs, `"neighbours"` for each CV with the next two, '
+            'or lists of names such as `[["phi", "psi"], ["d"]]`',
             shown="each CV alone",
         ),
         "height": Key(

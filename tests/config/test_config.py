@@ -122,7 +122,8 @@ def test_init_finds_the_dihedrals_of_the_examples(system, capfd):
         for path in (Path("new.toml"), EXAMPLES / system / "config.toml")
     )
     assert (found[2:-2] if system == "aib9" else found) == expected
-    assert bool(build(Path("new.toml").read_text()).parallel_bias) == (len(found) > 2)
+    blocks = build(Path("new.toml").read_text()).parallel_bias.blocks
+    assert len(blocks) == math.comb(len(found), 2)
     assert main(["init", "my peptide.pdb", "--output", "new.toml"]) == 1
     assert main(["init", "my peptide.pdb"]) == 0
     assert "chi" not in capfd.readouterr().out
