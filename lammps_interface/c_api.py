@@ -200,7 +200,7 @@ class LammpsApi:
         """(bonds, 2) IDs of the whole system, on every rank."""
         count = self._integers("bigint").from_address(self.global_address("nbonds")).value
         rows = np.zeros((count, 3), self._integers("tagint"))
-        if count:
+        if count and self.setting("bond_per_atom"):  # atom_style template keeps none on its atoms
             self.bind("gather_bonds", None, c_void_p)(rows.ctypes.data)
         return rows[rows[:, 1] > 0, 1:].astype(np.int64)
 

@@ -1,7 +1,9 @@
 """A user's script runs as it is, and hills fall where they should."""
 
+import itertools
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from helpers import gaussian_sum, table
 from systems import CONFIG, FIX, MOVE, READ, START, printed, run
 
 from torch_ttmetad import load
+from torch_ttmetad.runtime import progress
 
 
 def hill_steps(folder="run"):
@@ -163,3 +166,33 @@ def test_running_lammps_does_not_touch_torch_jit(monkeypatch):
         monkeypatch.delattr(torch.jit, name)
     run(f"{START}{FIX}run 80\n")
     assert load("run").compressions
+
+
+def test_a_progress_line_may_fall_due_at_a_runs_set_up(monkeypatch, capfd):
+    ticks = itertools.count(step=1000)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    run(f"{START}{FIX}run 0\nrun 0\nrun 10\n")
+    assert "step 0, 0 ns/day, 00:00 left" in capfd.readouterr().err
+
+
+def test_molecules_whose_bonds_lie_in_a_template_run():
+    Path("dimer.mol").write_text(
+        "\n2 atoms\n1 bonds\n\nCoords\n\n1 0 0 0\n2 1 0 0\n\nTypes\n\n1 1\n2 1\n\nBonds\n\n1 1 1 2\n"
+    )
+    script = f"""units real
+molecule dimer dimer.mol
+atom_style template dimer
+lattice sc 4
+region box block 0 3 0 3 0 2
+create_box 1 box bond/types 1
+create_atoms 0 box mol dimer 7
+mass 1 12
+pair_style zero 4
+pair_coeff * *
+bond_style harmonic
+bond_coeff 1 100 1
+velocity all create 300 1
+{MOVE}{FIX}run 20
+"""
+    run(script)
+    assert hill_steps() == [10, 20]

@@ -11,7 +11,6 @@ from ..cvs.registry import COMMON_KEYS, is_built_in, own_keys, parameters
 from ..cvs.sites import Centre
 from ..errors import InputError, abridged, error_context, suggest, whole_number
 from ..io.files import file_digest
-from ..io.topology import select_ids
 from ..io.torchscript import load_script
 from ..units import Units
 from .cv_files import import_code, whole_reference
@@ -33,8 +32,8 @@ KIND_KEYS = {k: (c.quantity, own_keys(c)) for k, c in config_kinds().items() if 
 class CVTable:
     """One [[cv]] table, with its keys checked and its atoms resolved."""
 
-    def __init__(self, table: Table, universe: Callable[[], Any]) -> None:
-        self.table, self._universe = table, universe
+    def __init__(self, table: Table, select: Callable[[str], list[int]]) -> None:
+        self.table, self._select = table, select
         if "code" in table:
             with error_context(table.where("code")):
                 table.read("code", import_code)
@@ -74,7 +73,7 @@ class CVTable:
         ids = []
         for item in given if isinstance(given, list) else [given]:
             if isinstance(item, str):
-                ids += select_ids(self._universe(), item)
+                ids += self._select(item)
             else:
                 ids.append(whole_number(item, "an atom ID (they start at 1)"))
         for atom, count in Counter(ids).items():

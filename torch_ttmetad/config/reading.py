@@ -11,7 +11,7 @@ from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet, adopt_anchors, describe, rebuild
 from ..errors import InputError, error_context, positive_number, whole_number
 from ..io.files import PathLike, read_text
-from ..io.topology import open_universe
+from ..io.topology import open_universe, select_ids
 from ..limits import MAX_CVS
 from ..metadynamics import TTMetadynamics
 from ..schema import REQUIRED, TABLES, TOP, WALL
@@ -89,14 +89,14 @@ class Config:
         self.potential = self._tables["potential"] if "potential" in top else None
         self.temperature = positive_number(top.setting("temperature"), "temperature")
 
-        def universe() -> Any:
+        def select(selection: str) -> list[int]:
             if "topology" not in top:
                 raise InputError("a selection needs the key 'topology' at the top of the config")
-            return top.read("topology", open_universe)
+            return select_ids(top.read("topology", open_universe), selection)
 
         tables = top.tables("cv")
         whole_number(len(tables), "the number of [[cv]] tables", 1, 4 * MAX_CVS)
-        self.cvs = [CVTable(table, universe) for table in tables]
+        self.cvs = [CVTable(table, select) for table in tables]
         self.pace = self._tables["metadynamics"].setting("pace")
         self.freeze_at = self._tables["metadynamics"].setting("freeze_at")
         self.stride = self._tables["output"].setting("stride")

@@ -35,6 +35,7 @@ class Progress:
         if now - self._shown < self._interval:
             return
         self._shown, left = now, self._seconds_left()
+        left = left if math.isfinite(left) else 0.0  # unknown before a run's first step
         text = self._describe(step, simulated, f"{tqdm.format_interval(left)} left")
         if not self._on_terminal:
             self._interval = min(1.5 * self._interval, _LONGEST_SILENCE)
