@@ -114,6 +114,8 @@ class Evaluator:
         self._jumps.look(self.positions, self.box)
         if self.kernel_address:
             self._call(self._plan_address)
+            while math.isnan(self.energy) and self._cvs.grow():
+                self._call(self._plan_address)
         else:
             self._evaluate_by_autograd()
 

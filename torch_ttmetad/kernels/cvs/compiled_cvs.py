@@ -1,4 +1,8 @@
-"""CV modules, laid out for the compiled kernel."""
+"""CV modules, laid out for the compiled kernel.
+
+A family's `lay_out(cv, record, entries)` may return an object that owns further memory, which is
+kept alive. If that memory can run out, the CV measures NaN and the object's `grow()` enlarges it.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -41,7 +45,12 @@ class CompiledCVs:
         if self._anchors != [cv.image_anchor for cv in self._cvs]:
             self._lay_out()
 
+    def grow(self) -> bool:
+        """Enlarge whatever memory the last evaluation lacked. Returns whether there was any."""
+        return sum(owner.grow() for owner in self._owners if hasattr(owner, "grow")) > 0
+
     def _lay_out(self) -> None:
+        self._owners: list[Any] = []
         self._anchors = [cv.image_anchor for cv in self._cvs]
         self._entries.fill(0)
         first = 0
@@ -52,7 +61,7 @@ class CompiledCVs:
             record["first"], record["last"] = first, last
             entries["slot"] = np.searchsorted(self._atoms, cv.atom_indices.tolist())
             entries["parent"] = -1
-            _FAMILIES[family].lay_out(cv, record, entries)
+            self._owners.append(_FAMILIES[family].lay_out(cv, record, entries))
             if cv.has_link_tree:
                 _put_parents_first(cv, entries, first)
             first = last

@@ -3,7 +3,8 @@
 from ..native import record, record_reader
 
 # One CV, which owns entries first to last. Its kind is its place in its family's KINDS.
-CV = record("family kind first last option split", "scale midpoint half_span x y z")
+# `data` is the address of whatever else its family keeps for it.
+CV = record("family kind first last option split data", "scale midpoint half_span x y z")
 # One of its atoms: where it is when whole, the gradient there, its place in a reference, and
 # the link from the entry `parent` near which it is sought.
 ENTRY = record("slot site parent", "share x y z gx gy gz rx ry rz lx ly lz")
