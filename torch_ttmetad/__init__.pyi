@@ -2,6 +2,7 @@
 from .analysis.ensemble import Ensemble as Ensemble
 from .analysis.ensemble import reweight as reweight
 from .analysis.histograms import PMF as PMF
+from .analysis.pool import Pool as Pool
 from .analysis.trajectory import FrameWeights as FrameWeights
 from .bias.compression import Compression as Compression
 from .bias.parallel import ParallelBias as ParallelBias
@@ -12,11 +13,11 @@ from .cvs.custom import TorchCV as TorchCV
 from .cvs.groups import RMSD as RMSD
 from .cvs.groups import Coordination as Coordination
 from .cvs.groups import Gyration as Gyration
+from .cvs.position import Position as Position
 from .cvs.sites import Angle as Angle
 from .cvs.sites import Centre as Centre
 from .cvs.sites import Dihedral as Dihedral
 from .cvs.sites import Distance as Distance
-from .cvs.position import Position as Position
 from .errors import InputError as InputError
 from .errors import MetadynamicsWarning as MetadynamicsWarning
 from .errors import RunError as RunError

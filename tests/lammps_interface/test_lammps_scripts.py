@@ -177,7 +177,8 @@ def test_a_progress_line_may_fall_due_at_a_runs_set_up(monkeypatch, capfd):
 
 def test_molecules_whose_bonds_lie_in_a_template_run():
     Path("dimer.mol").write_text(
-        "\n2 atoms\n1 bonds\n\nCoords\n\n1 0 0 0\n2 1 0 0\n\nTypes\n\n1 1\n2 1\n\nBonds\n\n1 1 1 2\n"
+        "\n2 atoms\n1 bonds\n\nCoords\n\n1 0 0 0\n2 1 0 0\n\n"
+        "Types\n\n1 1\n2 1\n\nBonds\n\n1 1 1 2\n"
     )
     script = f"""units real
 molecule dimer dimer.mol

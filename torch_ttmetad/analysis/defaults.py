@@ -4,3 +4,4 @@ METHODS = ("itre", "simple")
 METHOD = METHODS[0]
 DISCARD = 0.1
 BINS = 36
+ENERGY_UNIT = "kT"

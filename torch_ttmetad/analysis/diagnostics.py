@@ -10,11 +10,12 @@ from ..errors import InputError
 from .basins import FEW_ARRIVALS, Basin, find_basins, widest_gap
 from .defaults import BINS
 from .free_energies import pmf_from_frames
+from .from_bias import is_read_from_bias
 from .histograms import PMF, bin_edges, bin_indices, grouped_sums, time_blocks
 from .weights import WeightedRun
 
 _WIDE_GAP = 1 / 3  # of a CV's range
-_DISAGREEMENT = 1.0  # kT, root mean square over the bins that matter
+DISAGREEMENT = 1.0  # kT, root mean square over the bins that matter
 _BINS_THAT_MATTER = 5.0  # kT above the minimum
 _MOST_WALKER_GROUPS = 4
 _FEW_FRAMES = 100
@@ -42,7 +43,7 @@ class Diagnosis:
     warnings: list[str] = field(default_factory=list)
 
 
-def _disagreement(sums: np.ndarray) -> float:
+def disagreement(sums: np.ndarray) -> float:
     """The largest rms difference between the PMFs of two groups of frames."""
     totals = sums.sum(0)
     matter = totals > totals.max() * np.exp(-_BINS_THAT_MATTER)
@@ -64,12 +65,12 @@ def _summarise(run: WeightedRun, column: int) -> CVSummary:
         return CVSummary(axis, is_biased, None, [], 1.0, 0.0, 0.0)
     weights, walker = run.weights, run.frames.walker
     groups = (time_blocks(len(bins), 2), walker % _MOST_WALKER_GROUPS)
-    halves, walkers = (_disagreement(grouped_sums(g, bins, weights, BINS)) for g in groups)
+    halves, walkers = (disagreement(grouped_sums(g, bins, weights, BINS)) for g in groups)
     basins = find_basins(pmf.free_energy, axis.periodic, bins, walker)
     return CVSummary(axis, is_biased, pmf, basins, float((bins < 0).mean()), halves, walkers)
 
 
-def _sampling_warnings(cvs: list[CVSummary]) -> list[str]:
+def _cv_warnings(cvs: list[CVSummary]) -> list[str]:
     findings: dict[str, list[str]] = {}
 
     def note(message: str, cv: CVSummary, detail: str) -> None:
@@ -89,18 +90,23 @@ def _sampling_warnings(cvs: list[CVSummary]) -> list[str]:
         elif cv.is_biased and gap > _WIDE_GAP and (cv.axis.periodic or len(cv.basins) == 1):
             message = "never crossed into much of the range, where other states may lie"
             note(message, cv, f"{gap:.0%} unvisited")
-        if cv.halves > _DISAGREEMENT:
+        if cv.halves > DISAGREEMENT:
             note("the two halves of the run disagree", cv, f"{cv.halves:.1f} kT")
-        if cv.walkers > _DISAGREEMENT:
+        if cv.walkers > DISAGREEMENT:
             note("the walkers disagree", cv, f"{cv.walkers:.1f} kT")
     return [f"{message}: {', '.join(names)}" for message, names in findings.items()]
+
+
+def sampling_warnings(run: WeightedRun) -> list[str]:
+    """For a free energy. The checks are of frames, so one that is read from the bias has none."""
+    return [] if is_read_from_bias(run.folder) else diagnose(run).warnings
 
 
 def diagnose(run: WeightedRun) -> Diagnosis:
     cvs = [_summarise(run, k) for k in range(len(run.names))]
     folder, metad = run.folder, run.folder.new_metadynamics()
     folder.restore(metad, max(folder.checkpoints.available(), default=0))
-    diagnosis = Diagnosis(cvs, metad.compressions, _sampling_warnings(cvs))
+    diagnosis = Diagnosis(cvs, metad.compressions, _cv_warnings(cvs))
     if run.offsets.complaint:
         diagnosis.warnings.append(run.offsets.complaint)
     effective, heaviest = run.effective_sample_size, run.weights.max()

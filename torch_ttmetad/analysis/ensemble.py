@@ -11,6 +11,7 @@ from ..io.files import PathLike
 from ..store.run_folder import RunFolder
 from . import defaults
 from .diagnostics import diagnose
+from .energy_units import converted, size_of_kt
 from .free_energies import Region, estimate_difference, estimate_pmf
 from .histograms import PMF
 from .trajectory import FrameWeights, weigh_trajectory
@@ -59,21 +60,30 @@ class Ensemble:
         """Kish's: it counts the spread of the weights, not the correlation of the frames."""
         return self._run.effective_sample_size
 
-    def pmf(self, *names: str, bins: int = defaults.BINS) -> PMF:
+    def pmf(
+        self, *names: str, bins: int = defaults.BINS, energy_unit: str = defaults.ENERGY_UNIT
+    ) -> PMF:
         """Along one or two CVs, with `bins` bins each, as `ttmetad pmf` gives it.
+
+        energy_unit: "kT", "kJ/mol", "kcal/mol", "eV" or "hartree".
 
         Walls on these CVs are taken out as well. For a folder from `ttmetad compress` with up to
         three CVs it is read from the bias, and its errors are NaN.
         """
-        return estimate_pmf(self._run, names, bins)
+        metad = self._run.folder.empty_metad
+        return converted(estimate_pmf(self._run, names, bins), metad, energy_unit)
 
-    def free_energy_difference(self, first: Region, second: Region) -> tuple[float, float]:
-        """F(second) - F(first) and its standard error, in kT, by the estimator of `pmf`.
+    def free_energy_difference(
+        self, first: Region, second: Region, *, energy_unit: str = defaults.ENERGY_UNIT
+    ) -> tuple[float, float]:
+        """F(second) - F(first) and its standard error, by the estimator and in the unit of `pmf`.
 
         A region is {name: (low, high)}. On a periodic CV a range may run through the boundary, as
         (2.5, -2.5) does. Warns if the walkers seldom passed between the regions.
         """
-        return estimate_difference(self._run, first, second)
+        kT = size_of_kt(self._run.folder.empty_metad, energy_unit)[1]
+        difference, error = estimate_difference(self._run, first, second)
+        return difference * kT, error * kT
 
     def weigh_trajectory(
         self,

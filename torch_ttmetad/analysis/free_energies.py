@@ -33,16 +33,21 @@ def estimate_pmf(run: WeightedRun, names: Sequence[str], bins: int = BINS) -> PM
     return pmf_from_frames(run, names, bins)
 
 
-def pmf_from_frames(run: WeightedRun, names: Sequence[str], bins: int = BINS) -> PMF:
+def pmf_from_frames(
+    run: WeightedRun, names: Sequence[str], bins: int = BINS, edges: Sequence[np.ndarray] = ()
+) -> PMF:
     check_bins(bins, len(names))
     columns = columns_of(run.folder.axes, names)
     axes = [run.folder.axes[k] for k in columns]
-    edges = [bin_edges(run.folder.axes[k], run.all_frames.values[:, k], bins) for k in columns]
+    edges = edges or [
+        bin_edges(run.folder.axes[k], run.all_frames.values[:, k], bins) for k in columns
+    ]
     log_weights = run.log_weights_without_walls(names)
     return weighted_pmf(axes, run.frames.values[:, columns], log_weights, edges)
 
 
-def estimate_difference(run: WeightedRun, first: Region, second: Region) -> tuple[float, float]:
+def region_weights(run: WeightedRun, first: Region, second: Region) -> tuple[np.ndarray, list[int]]:
+    """(2, points) weights inside each region, and how often each was entered from the other."""
     axes, regions = run.folder.axes, (first, second)
     inside = [_inside(axes, run.frames.values, region) for region in regions]
     if is_read_from_bias(run.folder):
@@ -51,17 +56,26 @@ def estimate_difference(run: WeightedRun, first: Region, second: Region) -> tupl
     else:
         weights = normalised(run.log_weights_without_walls([*first, *second]))
         shares = [weights * kept for kept in inside]
-    for region, share in zip(regions, shares, strict=True):
-        if not share.any():
-            raise InputError(f"no frame lies in the region {dict(region)}")
     # Shared frames go to the smaller region, so that one region may lie within the other.
-    states = np.select(sorted(inside, key=np.count_nonzero), [0, 1], -1)
-    fewest = min(count_arrivals(states, run.frames.walker, 2))
-    if fewest < FEW_ARRIVALS:
+    order = np.argsort(list(map(np.count_nonzero, inside)), kind="stable").tolist()
+    states = np.select([inside[k] for k in order], order, -1)
+    return np.array(shares), count_arrivals(states, run.frames.walker, 2)
+
+
+def warn_if_seldom(entries: int) -> None:
+    if entries < FEW_ARRIVALS:
         warn(
-            f"the walkers seldom passed between the regions (entries into one: {fewest}), so "
+            f"the walkers seldom passed between the regions (entries into one: {entries}), so "
             "the difference may be off by far more than its error; run longer"
         )
+
+
+def estimate_difference(run: WeightedRun, first: Region, second: Region) -> tuple[float, float]:
+    shares, arrivals = region_weights(run, first, second)
+    for region, share in zip((first, second), shares, strict=True):
+        if not share.any():
+            raise InputError(f"no frame lies in the region {dict(region)}")
+    warn_if_seldom(min(arrivals))
     difference, error = weighted_difference(*shares)
     return difference, np.nan if is_read_from_bias(run.folder) else error
 

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from ..cvs.base import Axis
 from ..errors import InputError, whole_number
 from ..limits import MAX_PMF_BINS
+from .defaults import ENERGY_UNIT
 
 # Short blocks give a steadier error, long ones see slower changes. The larger error counts.
 _BLOCK_COUNTS = (16, 6)
@@ -21,14 +22,18 @@ class PMF:
 
     axes: each CV's name, bounds (`lower`, `upper`) and whether it is `periodic`.
     centres: (bins) for each CV, in the run's length unit or in radians.
-    free_energy: (bins) or (bins, bins), in kT, with minimum 0 and `inf` where unvisited.
-    error: of the same shape, the standard error in kT; NaN if read from a bias.
+    free_energy: (bins) or (bins, bins), with minimum 0 and `inf` where unvisited.
+    error: of the same shape, the standard error; NaN if read from a bias.
+    energy_unit: of those two; kT unless another was asked for.
+    kT: in that unit.
     """
 
     axes: tuple[Axis, ...]
     centres: tuple[np.ndarray, ...]
     free_energy: np.ndarray
     error: np.ndarray
+    energy_unit: str = ENERGY_UNIT
+    kT: float = 1.0
 
 
 def check_bins(bins: int, dimension: int) -> None:
@@ -80,7 +85,7 @@ def free_energy_of(sums: np.ndarray) -> np.ndarray:
         return np.where(sums > 0, np.log(sums.max() / sums), np.inf)
 
 
-def _log_ratio_error(numerators: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+def log_ratio_error(numerators: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """The standard error of ln(sum of numerators / sum of denominator), over blocks in axis 0.
 
     Widened by Student's t, so that two errors cover 95% although the blocks are few.
@@ -94,13 +99,22 @@ def _log_ratio_error(numerators: np.ndarray, denominator: np.ndarray) -> np.ndar
     return np.nan_to_num(error * stdtrit(blocks - 1, 0.97725) / 2, nan=np.inf)
 
 
+def spread_error(sums: np.ndarray) -> np.ndarray:
+    """Of each bin's free energy, from the (groups, bins) weights of independent groups.
+
+    A PMF gives differences from the lowest bin; that bin has the error of its share.
+    """
+    references = (sums[:, sums.sum(0).argmax()], sums.sum(1))
+    return np.maximum(*(log_ratio_error(sums, reference) for reference in references))
+
+
 def weighted_difference(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
     """ln(sum of first / sum of second) and its error; both hold a weight for each frame."""
     errors = []
     for count in _BLOCK_COUNTS:
         blocks = time_blocks(len(first), count)
         sums = np.bincount(blocks, first)[:, None]
-        errors.append(_log_ratio_error(sums, np.bincount(blocks, second))[0])
+        errors.append(log_ratio_error(sums, np.bincount(blocks, second))[0])
     return float(np.log(first.sum() / second.sum())), float(max(errors))
 
 
@@ -118,8 +132,6 @@ def weighted_pmf(
     totals, error = np.bincount(cells + 1, weights, math.prod(shape) + 1)[1:], np.zeros(1)
     for count in _BLOCK_COUNTS:
         sums = grouped_sums(time_blocks(len(cells), count), cells, weights, len(totals))
-        # The table gives differences from the lowest bin; that bin has the error of its share.
-        for reference in (sums[:, totals.argmax()], sums.sum(1)):
-            error = np.maximum(error, _log_ratio_error(sums, reference))
+        error = np.maximum(error, spread_error(sums))
     centres = tuple(bin_centres(edge) for edge in edges)
     return PMF(tuple(axes), centres, free_energy_of(totals).reshape(shape), error.reshape(shape))

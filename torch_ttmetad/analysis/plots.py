@@ -25,19 +25,19 @@ def axis_label(axis: Axis, units: Units) -> dict[str, Any]:
 
 
 def _ceiling(pmf: PMF) -> float:
-    return min(CEILING, max(1.0, pmf.free_energy[np.isfinite(pmf.free_energy)].max()))
+    return min(CEILING * pmf.kT, max(pmf.kT, pmf.free_energy[np.isfinite(pmf.free_energy)].max()))
 
 
 def draw_curve(panel: Any, pmf: PMF, units: Units, label: str | None = None) -> None:
     """With a band of two standard errors."""
     x, values = pmf.centres[0], np.where(np.isfinite(pmf.free_energy), pmf.free_energy, np.nan)
-    band = 2 * np.minimum(pmf.error, CEILING)
+    band = 2 * np.minimum(pmf.error, CEILING * pmf.kT)
     panel.fill_between(x, values - band, values + band, color=BLUE, alpha=0.2, linewidth=0)
     panel.plot(x, values, color=BLUE, marker=".", markersize=3, label=label)
     panel.xaxis.label.set(**axis_label(pmf.axes[0], units))
     half_bin = (x[1] - x[0]) / 2
-    panel.set(xlim=(x[0] - half_bin, x[-1] + half_bin), ylim=(-0.5, 1.1 * _ceiling(pmf)))
-    panel.set_ylabel("free energy (kT)")
+    panel.set(xlim=(x[0] - half_bin, x[-1] + half_bin), ylim=(-0.5 * pmf.kT, 1.1 * _ceiling(pmf)))
+    panel.set_ylabel(f"free energy ({pmf.energy_unit})")
 
 
 def draw_map(panel: Any, pmf: PMF, units: Units) -> None:
@@ -45,8 +45,8 @@ def draw_map(panel: Any, pmf: PMF, units: Units) -> None:
     panel.set_facecolor("#e4e4e4")
     values = np.ma.masked_invalid(pmf.free_energy).T
     mesh = panel.pcolormesh(*pmf.centres, values, vmin=0, vmax=_ceiling(pmf), rasterized=True)
-    extend = "max" if values.max() > CEILING else "neither"
-    panel.figure.colorbar(mesh, ax=panel, label="free energy (kT)", extend=extend)
+    extend = "max" if values.max() > CEILING * pmf.kT else "neither"
+    panel.figure.colorbar(mesh, ax=panel, label=f"free energy ({pmf.energy_unit})", extend=extend)
     panel.xaxis.label.set(**axis_label(pmf.axes[0], units))
     panel.yaxis.label.set(**axis_label(pmf.axes[1], units))
 

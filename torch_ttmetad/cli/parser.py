@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..analysis.defaults import BINS, DISCARD, METHOD, METHODS
+from ..analysis.defaults import BINS, DISCARD, ENERGY_UNIT, METHOD, METHODS
 from ..exporting.choices import DEFAULT_INPUT, INPUTS, Preset
 from ..plumed.defaults import MAX_RANK, TEMPERATURE
 from ..units import PLUMED_UNITS, SIZES
@@ -48,11 +48,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--device", default="cpu", help="for the sketch, torch CVs and potentials")
 
     add = command("pmf", "analysing", "print a reweighted free energy along one or two CVs")
-    add("run", metavar="DIR")
+    _add_free_energies(add)
     add("--cv", action="append", required=True, metavar="NAME", help="give it twice for a map")
     add("--bins", type=int, default=BINS, metavar="N", help="bins along each CV")
-    _add_reweighting(add)
     add("--plot", metavar="FILE", help="also draw it, as .png, .pdf or .svg")
+
+    add = command("difference", "analysing", "print the free energy of one region above another")
+    _add_free_energies(add)
+    for flag, name in (("--from", "first"), ("--to", "second")):
+        where = f"the {name} region; repeat it for more CVs"
+        add(flag, dest=name, action="append", required=True, metavar="NAME=LOW:HIGH", help=where)
 
     add = command("report", "analysing", "write DIR/report.html: can this run be trusted?")
     add("run", metavar="DIR")
@@ -68,8 +73,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--config", metavar="FILE", help="needed only for a TorchScript CV")
     _add_reweighting(add)
 
-    add = command("init", "converting", "write a config with a peptide's dihedrals")
-    add("topology", metavar="TOPOLOGY", help="any file with atom names that MDAnalysis reads")
+    add = command("init", "converting", "write a config with a molecule's torsions")
+    add("topology", metavar="TOPOLOGY", help="a structure file with atom names, or with bonds")
+    add("--select", metavar="SELECTION", help='only the torsions of these atoms, as "resid 10:14"')
     add("--side-chains", action="store_true", help="add the side-chain dihedrals")
     add("--output", metavar="FILE", help="a new file (default: standard output)")
 
@@ -93,6 +99,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("--config", metavar="FILE", help="needed only for positions through a TorchScript CV")
     add("--force", action="store_true", help="replace FILE if it exists")
     return parser
+
+
+def _add_free_energies(add: Any) -> None:
+    add("runs", nargs="+", metavar="DIR", help="several independent runs are pooled")
+    known = ", ".join([ENERGY_UNIT, *SIZES["energy"]])
+    add("--energy-unit", default=ENERGY_UNIT, metavar="UNIT", help=f"of the result: {known}")
+    _add_reweighting(add)
 
 
 def _add_reweighting(add: Any) -> None:

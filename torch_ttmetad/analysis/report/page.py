@@ -13,7 +13,7 @@ from ..block_shares import block_shares
 from ..diagnostics import CVSummary, Diagnosis
 from ..free_energies import describe_estimator
 from ..weights import WeightedRun
-from . import figures
+from . import figures, settings
 from .block_figure import busiest, time_of_blocks
 
 _STYLE = """
@@ -59,17 +59,18 @@ def _verdict(warnings: list[str]) -> str:
 
 
 def _facts(run: WeightedRun, diagnosis: Diagnosis) -> list[tuple[str, str]]:
-    settings, metad = run.folder.settings, run.folder.empty_metad
-    unit = "" if settings.time_unit == "time" else settings.time_unit
+    stored, metad = run.folder.settings, run.folder.empty_metad
+    unit = "" if stored.time_unit == "time" else stored.time_unit
     kinds = [term.description() for term in metad.bias.learning_terms()]
     records = diagnosis.compressions
     worst = max((record.rms_error for record in records), default=0.0) / metad.kT
     return [
+        ("Temperature", settings.temperature(run.folder)),
         (
             "Walkers",
-            f"{settings.walkers * settings.batch}, to time {run.frames.time.max():,.6g} {unit}",
+            f"{stored.walkers * stored.batch}, to time {run.frames.time.max():,.6g} {unit}",
         ),
-        ("Bias", "frozen" if settings.frozen else " and ".join(kinds)),
+        ("Bias", "frozen" if stored.frozen else " and ".join(kinds)),
         ("Free energies", describe_estimator(run)),
         ("Hills", f"{len(run.hills):,}"),
         ("Compressions", f"{len(records):,}; the worst changed the bias by {worst:.2g} kT rms"),
@@ -134,6 +135,12 @@ def render_report(run: WeightedRun, diagnosis: Diagnosis) -> str:
             "Well-tempered hills shrink as the bias fills. A compression's error is the change "
             "of the bias at visited points.",
             figures.growth(run, diagnosis),
+        ),
+        _section(
+            "Settings",
+            "As the run had them, with every default filled in.",
+            f"{_table(settings.general_rows(run.folder))}<br>"
+            f"{_table(settings.cv_rows(run.folder), settings.CV_HEADER)}",
         ),
     ]
     return (

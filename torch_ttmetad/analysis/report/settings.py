@@ -1,0 +1,68 @@
+"""The settings of a run, as rows of the report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...store.run_folder import RunFolder
+from ..energy_units import kelvin_of
+
+
+def _amount(value: float, unit: str | None) -> str:
+    return f"{value:.4g} {unit}" if unit and unit != "reduced" else f"{value:.4g}"
+
+
+def temperature(folder: RunFolder) -> str:
+    metad = folder.empty_metad
+    kelvin, kT = kelvin_of(metad), f"kT = {_amount(metad.kT, metad.units.energy)}"
+    return (
+        f"{kelvin:.5g} K ({kT})" if kelvin else f"{kT}, in {metad.units.energy or 'unnamed'} units"
+    )
+
+
+def general_rows(folder: RunFolder) -> list[tuple[str, str]]:
+    metad, settings = folder.empty_metad, folder.settings
+    rows = [("Engine", settings.engine)]
+    rows.append(
+        ("Pace, stride", f"a hill every {settings.pace:,} steps, a frame every {settings.stride:,}")
+    )
+    for name, term in metad.bias.named_terms().items():
+        if term.takes_hills():
+            height = f"{_amount(term.height, metad.units.energy)} ({term.height / metad.kT:.3g} kT)"
+            shared = f", shared by {term.n_components}" * (term.n_components > 1)
+            rows.append((f"Height of {name} hills", height + shared))
+    if any(term.trains() for term in metad.bias.learning_terms()):
+        sketch = metad.sketch
+        limits = f"ranks up to {sketch.cap}, tolerance {sketch.tolerance:g}"
+        every = f"every {metad.compress_every:,} hills"
+        rows.append(
+            (
+                "Sketch",
+                f"{sketch.method}, {limits}, {every}",
+            )
+        )
+    for wall in metad.walls.settings:
+        sides = {"below": wall.lower, "above": wall.upper}
+        where = " and ".join(f"{side} {x:.4g}" for side, x in sides.items() if x is not None)
+        rows.append(
+            (f"Wall on {wall.cv}", f"{where}, kappa {_amount(wall.kappa, metad.units.energy)}")
+        )
+    return rows
+
+
+CV_HEADER = ("CV", "Kind", "Unit", "Range", "Sigma", "Smoothing")
+
+
+def cv_rows(folder: RunFolder) -> list[Sequence[str]]:
+    metad, rows = folder.empty_metad, list[Sequence[str]]()
+    stored = folder.settings.metadynamics
+    kinds = {cv["name"]: cv["kind"] for cv in stored["cvs"] + stored["logged"]}
+    widths: list[Any] = [metad.sigma] * bool(metad.height)
+    widths += [metad.parallel_bias.sigma] if metad.parallel_bias else []
+    for k, axis in enumerate(folder.axes):
+        span = f"{axis.lower:.4g} to {axis.upper:.4g}" + ", periodic" * axis.periodic
+        row = [axis.name, kinds.get(axis.name, ""), metad.units.name(axis.quantity) or "", span]
+        if k < metad.bias.dimension:
+            sigma = dict.fromkeys(f"{each[k]:.4g}" for each in widths)
+            row += [" and ".join(sigma), f"{metad.smoothing[k]:.4g}"]
+        rows.append(row if len(row) > 4 else [*row, "logged", ""])
+    return rows
