@@ -69,6 +69,10 @@ class LammpsApi:
     def setting(self, name: str) -> int:
         return int(self._setting(name.encode()))
 
+    def version(self) -> int:
+        """The release's date, as 20250722."""
+        return int(self.bind("version", c_int)())
+
     def global_address(self, name: str) -> int:
         return int(self._global(name.encode()) or 0)
 

@@ -12,6 +12,7 @@ from torch_ttmetad.io.files import PathLike
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.history import CommandHistory
+from torch_ttmetad.lammps_interface.system import system_atoms
 from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.runtime.devices import usable_device
 from torch_ttmetad.runtime.evaluator import Evaluator
@@ -73,6 +74,8 @@ class BiasSetup:
         units = api.unit_style().units
         if self.config is not None:
             boltzmann = api.number("boltz")
+            if self.config.needs_system:
+                return self.config.build(units, boltzmann, system_atoms(api, self.processes))
             return self.config.build(units, boltzmann, lambda ids: api.masses(ids, self.processes))
         metad = self._given
         assert metad is not None

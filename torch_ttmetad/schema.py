@@ -61,7 +61,10 @@ TOP = Section(
     "Top level",
     {
         "temperature": Key("temperature", "that of the script's thermostat", REQUIRED),
-        "topology": Key("text", "a [structure file](analysis.md#structure-files), for selections"),
+        "topology": Key(
+            "text",
+            "a [structure file](analysis.md#structure-files), for [selections](#selections) by name",
+        ),
     },
 )
 WALL = Section(
@@ -170,9 +173,17 @@ POTENTIAL = Section(
     "`[potential]`",
     {
         "file": Key("text", "a TorchScript module"),
-        "factory": Key("text", 'or `"FILE.py:function"`, where the function returns the potential'),
-        "energy_unit": Key("plain", "the potential's own", shown="the script's"),
-        "length_unit": Key("plain", "the potential's own", shown="the script's"),
+        "factory": Key(
+            "text",
+            'or `"FILE.py:function"`, which returns a torch potential or an ASE calculator',
+        ),
+        "elements": Key("plain", "for an ASE calculator: the elements of LAMMPS's types 1, 2, ..."),
+        "energy_unit": Key(
+            "plain", "the potential's own", shown="the script's; eV for a calculator"
+        ),
+        "length_unit": Key(
+            "plain", "the potential's own", shown="the script's; angstrom for a calculator"
+        ),
     },
 )
 TABLES = {

@@ -9,24 +9,30 @@ from typing import Any
 
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet, adopt_anchors, describe, rebuild
+from ..cvs.registry import is_built_in
 from ..errors import InputError, error_context, positive_number, whole_number
+from ..io.elements import element_symbol
 from ..io.files import PathLike, read_text
-from ..io.topology import open_universe, select_ids
+from ..io.topology import open_universe
 from ..limits import MAX_CVS
 from ..metadynamics import TTMetadynamics
 from ..schema import REQUIRED, TABLES, TOP, WALL
 from ..store.settings import differences
 from ..units import BOLTZMANN, Units
-from .cv_tables import CVTable, Masses, unit_masses
+from .cv_tables import CVTable, Masses, config_kinds, unit_masses
+from .selectors import Selector, is_stand_in
 from .structures import StructureFile, reference_file, topology_file
+from .system import SystemAtoms
 from .tables import Table
 
 TOP_KEYS = (*TOP.keys, "cv", "wall", *TABLES)
+_TRIAL_UNITS = Units("kcal/mol", "angstrom")
 
 
 class Config:
     """Read and checked at once; `build` makes the bias when the engine's units are known.
 
+    Selections that no topology answers are resolved by `build`, against the system that runs.
     Every file that it names is read now, so nothing that happens later changes its meaning.
     With `learns` false an exported file is the bias, and the keys of hills may be left out.
     """
@@ -42,18 +48,29 @@ class Config:
             self._read(Table(content, "", self.path.parent, TOP).allow(TOP_KEYS))
         # A dry run in one system of units finds nearly every mistake before an engine starts.
         with warnings.catch_warnings(action="ignore"):
-            self.build(Units("kcal/mol", "angstrom"), BOLTZMANN / 4.184, unit_masses)
+            if all(map(self._takes_stand_ins, self.cvs, self._selectors)):
+                self._build(_TRIAL_UNITS, BOLTZMANN / 4.184, unit_masses)
             self.structure_files = self._structure_files()
+
+    @staticmethod
+    def _takes_stand_ins(cv: CVTable, selector: Selector) -> bool:
+        """A user's own kind may insist on its number of atoms."""
+        if selector.pending and not is_built_in(config_kinds()[cv.kind]):
+            try:
+                cv.build(_TRIAL_UNITS, unit_masses)
+            except Exception:
+                return False
+        return True
+
+    @property
+    def needs_system(self) -> bool:
+        return any(selector.pending for selector in self._selectors)
 
     def _structure_files(self) -> list[StructureFile]:
         files = []
         if "topology" in self._top:
             selected = [
-                atom
-                for cv in self.cvs
-                if _has_text([cv.table.get(key, 0) for key in ("atoms", "neighbours")])
-                for group in cv.groups
-                for atom in group
+                atom for each in self._selectors if each.from_topology for atom in each.known_ids
             ]
             with contextlib.suppress(InputError):  # a selection has raised it, if there is one
                 universe = self._top.read("topology", open_universe)
@@ -75,6 +92,9 @@ class Config:
                 if table is None:
                     members += rebuild([description])
                     continue
+                if any(map(is_stand_in, table.groups[0] if table.groups else ())):
+                    # The system that the selection met is gone, but the run kept its atoms.
+                    table.groups[0] = [index + 1 for index in description.get("atoms") or ()]
                 members.append(table.build(metad.units, unit_masses))
                 adopt_anchors(members[-1:], [description])
                 for difference in differences(description, describe(members[-1:])[0]):
@@ -89,27 +109,47 @@ class Config:
         self.potential = self._tables["potential"] if "potential" in top else None
         self.temperature = positive_number(top.setting("temperature"), "temperature")
 
-        def select(selection: str) -> list[int]:
-            if "topology" not in top:
-                raise InputError("a selection needs the key 'topology' at the top of the config")
-            return select_ids(top.read("topology", open_universe), selection)
-
         tables = top.tables("cv")
         whole_number(len(tables), "the number of [[cv]] tables", 1, 4 * MAX_CVS)
-        self.cvs = [CVTable(table, select) for table in tables]
+        self._selectors = [Selector(top, table) for table in tables]
+        self.cvs = [selector.draft() for selector in self._selectors]
+        self._type_elements = self._elements() if self.needs_system else None
         self.pace = self._tables["metadynamics"].setting("pace")
         self.freeze_at = self._tables["metadynamics"].setting("freeze_at")
         self.stride = self._tables["output"].setting("stride")
         self.walkers = self._tables["walkers"].setting("count")
 
+    def _elements(self) -> list[str] | None:
+        """Of types 1, 2, ..."""
+        given = self._tables["potential"].setting("elements")
+        if given is None:
+            return None
+        with error_context("[potential]: elements"):
+            if not isinstance(given, list):
+                raise InputError(f'expected a list such as ["Li", "O"], found {given!r}')
+            return [element_symbol(word) for word in given]
+
     def _needed(self, stand_in: Any) -> Any:
         return REQUIRED if self._learns else stand_in
 
     def atoms(self) -> dict[int, str]:
-        """Every atom ID in use, with the name of a CV that uses it."""
-        return {atom: cv.names[0] for cv in self.cvs[::-1] for group in cv.groups for atom in group}
+        """Every atom ID known to be in use, with the name of a CV that uses it."""
+        pairs = list(zip(self.cvs, self._selectors, strict=True))
+        return {atom: cv.names[0] for cv, selector in pairs[::-1] for atom in selector.known_ids}
 
-    def build(self, units: Units, boltzmann: float, masses: Masses) -> TTMetadynamics:
+    def build(self, units: Units, boltzmann: float, system: SystemAtoms | Masses) -> TTMetadynamics:
+        """Unless the config `needs_system`, the masses of given atom IDs will do for `system`."""
+        if self.needs_system:
+            if not isinstance(system, SystemAtoms):
+                raise InputError(f"{self.path}: its selections need a system or a topology")
+            with error_context(self.path):
+                self.cvs = [each.resolve(system, self._type_elements) for each in self._selectors]
+            with warnings.catch_warnings(action="ignore"):
+                self.structure_files = self._structure_files()
+        masses = system.masses_of if isinstance(system, SystemAtoms) else system
+        return self._build(units, boltzmann, masses)
+
+    def _build(self, units: Units, boltzmann: float, masses: Masses) -> TTMetadynamics:
         with error_context(self.path):
             main = self._tables["metadynamics"]
             biased = [cv for cv in self.cvs if cv.is_biased]
@@ -154,7 +194,3 @@ class Config:
             return None
         quantity = min(quantities) if len(quantities) == 1 else "number"
         return self._tables["parallel_bias"].settings(units, quantity)
-
-
-def _has_text(value: Any) -> bool:
-    return any(map(_has_text, value)) if isinstance(value, list) else isinstance(value, str)

@@ -2,7 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +25,8 @@ class Table:
         if not isinstance(content, dict):
             raise InputError(f"{label}: expected a table, found {abridged(repr(content))}")
         self.content, self.label, self.folder = content, label, folder
-        self._files: dict[tuple[str, Callable[..., Any]], Any] = {}
+        self._files: dict[tuple[str, Callable[..., Any], str], Any] = {}
+        self._kept: dict[str, bytes] = {}
         self._section = section
 
     def __contains__(self, key: str) -> bool:
@@ -99,9 +102,26 @@ class Table:
 
     def read(self, key: str, reader: Callable[..., Any], *arguments: Any) -> Any:
         """`reader(path, *arguments)`, called once: a script may change the file later."""
-        if (key, reader) not in self._files:
-            self._files[key, reader] = reader(self.path(key), *arguments)
-        return self._files[key, reader]
+        call = (key, reader, repr(arguments))
+        if call not in self._files:
+            with self._as_it_was(key) as path:
+                self._files[call] = reader(path, *arguments)
+        return self._files[call]
+
+    def keep(self, key: str) -> None:
+        """Hold on to a file that can be read only later, when the atoms are known."""
+        if self.path(key).is_file():
+            self._kept[key] = self.path(key).read_bytes()
+
+    @contextmanager
+    def _as_it_was(self, key: str) -> Iterator[Path]:
+        path, kept = self.path(key), self._kept.get(key)
+        if kept is None or (path.is_file() and path.read_bytes() == kept):
+            yield path
+            return
+        with tempfile.TemporaryDirectory(prefix="ttmetad-") as folder:
+            Path(folder, path.name).write_bytes(kept)
+            yield Path(folder, path.name)
 
     def amount(self, key: str, quantity: str, units: Units, default: Any = REQUIRED) -> Any:
         """A number in `units`, or a list of them, from numbers or text such as "15 deg"."""
