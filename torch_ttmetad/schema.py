@@ -61,6 +61,11 @@ TOP = Section(
     "Top level",
     {
         "temperature": Key("temperature", "that of the script's thermostat", REQUIRED),
+        "units": Key(
+            "text",
+            '`"real"` or `"metal"`: bare numbers are in these LAMMPS units, in every engine',
+            shown="the script's",
+        ),
         "topology": Key(
             "text",
             "a [structure file](analysis.md#structure-files), for [selections](#selections) by name",

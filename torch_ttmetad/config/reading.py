@@ -10,7 +10,7 @@ from typing import Any
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet, adopt_anchors, describe, rebuild
 from ..cvs.registry import is_built_in
-from ..errors import InputError, error_context, positive_number, whole_number
+from ..errors import InputError, error_context, positive_number, suggest, whole_number
 from ..io.elements import element_symbol
 from ..io.files import PathLike, read_text
 from ..io.topology import open_universe
@@ -26,7 +26,8 @@ from .system import SystemAtoms
 from .tables import Table
 
 TOP_KEYS = (*TOP.keys, "cv", "wall", *TABLES)
-_TRIAL_UNITS = Units("kcal/mol", "angstrom")
+_UNIT_STYLES = {"real": Units("kcal/mol", "angstrom"), "metal": Units("eV", "angstrom")}
+_TRIAL_UNITS = _UNIT_STYLES["real"]
 
 
 class Config:
@@ -49,7 +50,8 @@ class Config:
         # A dry run in one system of units finds nearly every mistake before an engine starts.
         with warnings.catch_warnings(action="ignore"):
             if all(map(self._takes_stand_ins, self.cvs, self._selectors)):
-                self._build(_TRIAL_UNITS, BOLTZMANN / 4.184, unit_masses)
+                units = self.units or _TRIAL_UNITS
+                self._build(units, BOLTZMANN / units.to_plumed("energy"), unit_masses)
             self.structure_files = self._structure_files()
 
     @staticmethod
@@ -65,6 +67,13 @@ class Config:
     @property
     def needs_system(self) -> bool:
         return any(selector.pending for selector in self._selectors)
+
+    @property
+    def bare_numbers(self) -> dict[str, str]:
+        """For "energy" and "length", the first key whose value depends on the engine's units."""
+        tables = [*(cv.table for cv in self.cvs), *self._walls, *self._tables.values()]
+        found = {kind: key for table in tables[::-1] for kind, key in table.bare_numbers.items()}
+        return {kind: found[kind] for kind in ("energy", "length") if kind in found}
 
     def _structure_files(self) -> list[StructureFile]:
         files = []
@@ -108,6 +117,10 @@ class Config:
         self._walls = top.tables("wall", WALL)
         self.potential = self._tables["potential"] if "potential" in top else None
         self.temperature = positive_number(top.setting("temperature"), "temperature")
+        style = top.text("units").lower() if "units" in top else None
+        if style is not None and style not in _UNIT_STYLES:
+            raise InputError(f"units: found '{style}'; {suggest(style, _UNIT_STYLES)}")
+        self.units = None if style is None else _UNIT_STYLES[style]
 
         tables = top.tables("cv")
         whole_number(len(tables), "the number of [[cv]] tables", 1, 4 * MAX_CVS)
@@ -139,6 +152,12 @@ class Config:
 
     def build(self, units: Units, boltzmann: float, system: SystemAtoms | Masses) -> TTMetadynamics:
         """Unless the config `needs_system`, the masses of given atom IDs will do for `system`."""
+        if self.units is not None and self.units != units:
+            raise InputError(
+                f"{self.path}: units: the config is in {self.units.energy} and "
+                f"{self.units.length}, but the script in {units.energy} and {units.length}; "
+                "expected the same"
+            )
         if self.needs_system:
             if not isinstance(system, SystemAtoms):
                 raise InputError(f"{self.path}: its selections need a system or a topology")

@@ -28,6 +28,7 @@ class Table:
         self._files: dict[tuple[str, Callable[..., Any], str], Any] = {}
         self._kept: dict[str, bytes] = {}
         self._section = section
+        self.bare_numbers: dict[str, str] = {}  # by quantity, the first key read with no unit
 
     def __contains__(self, key: str) -> bool:
         return key in self.content
@@ -129,7 +130,20 @@ class Table:
             return default
         value = self.get(key)
         with error_context(self.where(key)):
-            return _amount(value, quantity, units)
+            amount = _amount(value, quantity, units)
+        if _is_bare(value):
+            self.bare_numbers.setdefault(quantity, self.where(key))
+        return amount
+
+
+def _is_bare(value: Any) -> bool:
+    """Whether a valid amount would mean something else in other units."""
+    if isinstance(value, list):
+        return any(map(_is_bare, value))
+    try:
+        return 0 < abs(float(str(value).replace("\u2212", "-"))) < math.inf
+    except ValueError:
+        return False
 
 
 def _amount(value: Any, quantity: str, units: Units) -> Any:
