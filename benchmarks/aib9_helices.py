@@ -38,6 +38,7 @@ def helix_difference(ensemble: Ensemble) -> str:
 
 def helices(arguments: argparse.Namespace) -> None:
     length, methods = arguments.nanoseconds or 20, arguments.methods
+    system = arguments.system or "aib9"
     figure = Figure(figsize=(11, 3.2 * len(methods)), layout="constrained")
     parts = figure.subfigures(len(methods), squeeze=False).flatten()
     header = "Transitions | Asymmetry (kT) | F(left) - F(right) (kT) | Effective sample size"
@@ -49,7 +50,7 @@ def helices(arguments: argparse.Namespace) -> None:
         )
         transitions, ensembles = [], []
         for k, seed in enumerate(arguments.seeds):
-            run = run_in_pieces("aib9", method, seed, length, 2)
+            run = run_in_pieces(system, method, seed, length, 4, heavy=arguments.heavy)
             times, hands = handedness(run, length)
             transitions.append(np.count_nonzero(np.diff(hands[np.abs(hands) == 5])))
             ensembles.append(reweight(run, until=1000 * length))

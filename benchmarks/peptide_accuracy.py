@@ -26,14 +26,14 @@ def reference_of(arguments: argparse.Namespace, system: str) -> np.ndarray:
 
 
 def errors(arguments: argparse.Namespace) -> None:
-    system, length = arguments.system, arguments.nanoseconds or 20
+    system, length = arguments.system or "trialanine", arguments.nanoseconds or 20
     reference = reference_of(arguments, system)
     curves = reference[:, 1::2].T
     figure = Figure(figsize=(11, 5.2), layout="constrained")
     count = reference.shape[1] // 2
-    panels = figure.subplots(2, count // 2, sharey=True).flatten()
-    print("| Method | Error (kT) | With simple weights | Effective sample size |")
-    print("|---|---|---|---|")
+    panels = figure.subplots(2, count // 2, sharey=True, squeeze=False).flatten()
+    print("| Method | Error (kT) | With simple weights | Effective sample size | Warnings |")
+    print("|---" * 5 + "|")
     for colour, method in enumerate(arguments.methods):
         runs = [run_in_pieces(system, method, seed, length, 20) for seed in arguments.seeds]
         found = {
@@ -45,11 +45,18 @@ def errors(arguments: argparse.Namespace) -> None:
             for each in found.values()
         ]
         cells.append(mean_and_range([each.effective_sample_size for each in found["itre"]], ".0f"))
+        cells.append(", ".join(str(len(each.warnings())) for each in found["itre"]))
         print(f"| {METHODS[method]} | {' | '.join(cells)} |", flush=True)
-        for k, ensemble in enumerate(found["itre"] if method in ("paper", "both") else []):
+        for k, ensemble in enumerate(found["itre"] if colour < 2 else []):
             for panel, (name, curve) in zip(panels, pmfs_of(ensemble).items(), strict=True):
                 label = METHODS[method] if k == 0 else None
-                panel.plot(reference[:, 0], curve, color=f"C{1 - bool(colour)}", lw=1, label=label)
+                panel.plot(
+                    reference[:, 0],
+                    curve,
+                    color=f"C{len(arguments.methods[:2]) - 1 - colour}",
+                    lw=1,
+                    label=label,
+                )
                 panel.set(xlabel=f"{name} (rad)", ylim=(0, 16))
     for panel, curve in zip(panels, curves, strict=True):
         trusted = np.where(curve < 8, curve, np.nan)
@@ -74,11 +81,12 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("study", choices=studies)
-    parser.add_argument("system", nargs="?", default="trialanine")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["paper", "both"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("system", nargs="?", help="trialanine; for helices, aib9")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["both", "blocks"])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
     parser.add_argument("--nanoseconds", type=int)
     parser.add_argument("--walkers", type=int, default=1, help="of the long run")
+    parser.add_argument("--heavy", action="store_true", help="for helices: steps of 4 fs")
     parser.add_argument("--reference", type=Path, help="another table of reference PMFs")
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()

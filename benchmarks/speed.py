@@ -20,6 +20,8 @@ ROWS = {
     measure.__name__: measure
     for measure in (
         speed_lammps.million_hills,  # first, since it reads the process's peak memory
+        speed_lammps.blocks_over_time,
+        speed_lammps.blocks,
         speed_lammps.many_cvs,
         speed_lammps.alanine,
         speed_lammps.ditryptophan,

@@ -9,6 +9,7 @@ import statistics
 import tempfile
 import tomllib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,7 +20,8 @@ from recipes import EXAMPLES
 from speed_torch import scattered_hills
 from timing import Measure, Row, in_turn, ratio_row, seconds
 
-from torch_ttmetad import Dihedral, Sketch, TTMetadynamics
+from torch_ttmetad import Dihedral, ParallelBias, Sketch, TTMetadynamics
+from torch_ttmetad.kernels.compiled_bias import CompiledBias
 from torch_ttmetad.lammps_interface import attach, attach_potential
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
 from torch_ttmetad.lammps_interface.startup import open_lammps, start_processes
@@ -62,7 +64,13 @@ def cv_tables(system: str, count: int | None = None) -> list[dict[str, Any]]:
 def new_bias(system: str, count: int | None = None, **options: Any) -> TTMetadynamics:
     tables = cv_tables(system, count)
     cvs = [Dihedral(cv["name"], [atom - 1 for atom in cv["atoms"]]) for cv in tables]
-    return TTMetadynamics(cvs, [cv["sigma"] for cv in tables], HEIGHT, 8, KT, **options)
+    hills = {"height": HEIGHT, "bias_factor": 8} | options
+    return TTMetadynamics(cvs, [cv["sigma"] for cv in tables], kT=KT, **hills)
+
+
+def all_pairs(system: str) -> TTMetadynamics:
+    """As in the example's config.toml."""
+    return new_bias(system, height=0, bias_factor=12, parallel_bias=ParallelBias(blocks="pairs"))
 
 
 def ours(system: str, metad: TTMetadynamics, pace: int = 500) -> Peptide:
@@ -125,6 +133,34 @@ def many_cvs(repeats: int) -> Iterator[Row]:
     )
     what = "added cost of a step, 14 dihedrals, rank 20 / gridless Colvars with 4,000 hills"
     yield ratio_row(what, "0.01", *costs, f"; rank {max(metad.ranks)}")
+
+
+def blocks(repeats: int) -> Iterator[Row]:
+    """Through whole numbers of hills, and so with all that a hill costs."""
+    for system, steps in (("alanine_dipeptide", 50_000), ("ditryptophan", 10_000), ("aib9", 5_000)):
+        metad = filled(system, all_pairs(system), 500, pace=2)
+        biased, plain = ours(system, metad), Peptide(system)
+        added, base = in_turn(
+            3 * repeats, partial(added_cost, biased, plain, steps), plain.measure(steps // 5)
+        )
+        count = metad.bias.named_terms()["parallel"].n_components
+        yield ratio_row(f"{system}, {count} blocks: added cost / plain step", "", added, base)
+
+
+def blocks_over_time(repeats: int) -> Iterator[Row]:
+    metad, states, memory = all_pairs("aib9"), [], []
+    for batches in (1, 49):
+        for _ in range(batches):
+            metad.deposit(scattered_hills(2000, 14))
+        memory.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+        states.append(copy.deepcopy(metad))
+    kernels = [CompiledBias(state.bias, state.walls, 14) for state in states]
+    points = scattered_hills(20_000, 14).numpy()
+    early, late = in_turn(
+        repeats, *(lambda k=k: seconds(lambda: k(points)) / len(points) for k in kernels)
+    )
+    more = f"; peak memory {memory[1]:.0f} / {memory[0]:.0f} MB"
+    yield ratio_row("91 blocks after 100,000 hills / after 2,000", "", late, early, more)
 
 
 def alanine(repeats: int) -> Iterator[Row]:
