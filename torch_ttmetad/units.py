@@ -13,6 +13,7 @@ SIZES = {
     "length": {"nm": 1.0, "angstrom": 0.1, "bohr": 0.0529177210903},
     "angle": {"rad": 1.0, "deg": math.pi / 180},
 }
+SIZES["volume"] = {f"{name}^3": size**3 for name, size in SIZES["length"].items()}
 _SPELLINGS = {
     "a": "angstrom",
     "å": "angstrom",
@@ -50,6 +51,8 @@ class Units:
                 object.__setattr__(self, quantity, unit_name(str(word), quantity))
 
     def name(self, quantity: str) -> str | None:
+        if quantity == "volume":
+            return f"{self.length}^3" if self.is_physical("length") else self.length
         return {"energy": self.energy, "length": self.length, "angle": "rad"}.get(quantity)
 
     def or_else(self, other: "Units") -> "Units":

@@ -47,8 +47,8 @@ def _measure(folder: RunFolder, universe: Any, cvs: CVSet) -> np.ndarray:
         )
     scale = folder.empty_metad.units.from_angstrom()
     periodic = np.array(folder.settings.periodic or [True] * 3)[:, None]
-    positions, values = torch.zeros(wanted[-1] + 1, 3, dtype=torch.float64), []
-    slots, chosen = torch.tensor(wanted), [rows[atom] for atom in wanted]
+    positions, values = torch.zeros(max(wanted, default=0) + 1, 3, dtype=torch.float64), []
+    slots, chosen = torch.tensor(wanted, dtype=torch.long), [rows[atom] for atom in wanted]
     for points, cell in positions_and_cells(universe):
         positions[slots] = torch.from_numpy(points[chosen]) * scale
         box = None
