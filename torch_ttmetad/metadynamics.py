@@ -20,8 +20,9 @@ from .bias.compression import Compression
 from .bias.hill_train import HillTrain
 from .bias.parallel import ParallelBias
 from .bias.walls import Wall, Walls
+from .cvs.axes import LENGTH_POWERS
 from .cvs.base import Axis, CollectiveVariable
-from .cvs.collection import CVSet
+from .cvs.collection import CVSet, cv_list
 from .errors import InputError, positive_number, warn, whole_number
 from .limits import MAX_CVS
 from .tt.settings import Sketch
@@ -57,13 +58,13 @@ class TTMetadynamics(nn.Module):
     sketch: how hills are compressed.
     parallel_bias: a `ParallelBias`, or True for one with its defaults.
     walls: harmonic walls on biased or logged CVs.
-    logged: CVs that are not biased, for walls and for free energies along them.
+    logged: CVs that are not biased, for walls, for free energies along them, and as inputs.
     energy_unit, length_unit: names of the caller's units, which engines and exports convert from.
     """
 
     __jit_unused_properties__ = [
         "height", "bias_factor", "ranks", "compressions", "n_hills", "n_pending", "all_cvs",
-        "all_axes", "revision",
+        "all_axes", "acting_names", "revision",
     ]  # fmt: skip
     version: Tensor
     geometry: Tensor
@@ -86,13 +87,9 @@ class TTMetadynamics(nn.Module):
         length_unit: str | None = None,
     ) -> None:
         super().__init__()
-        self.cvs = CVSet(cvs)
-        self.logged = CVSet(logged)
+        self.set_cvs(cvs, logged)
         axes = self.cvs.axes
         whole_number(len(axes), "the number of biased CVs", 1, MAX_CVS)
-        for name, count in Counter(axis.name for axis in self.all_axes).items():
-            if count > 1:
-                raise InputError(f"name: {count} CVs are named '{name}'; expected each name once")
         self.sigma = checked_widths(sigma, "sigma", axes)
         self.smoothing = checked_widths(smoothing, "smoothing", axes)
         joint = JointHills(
@@ -129,6 +126,16 @@ class TTMetadynamics(nn.Module):
         rows.append(self.parallel_bias.sigma if self.parallel_bias else [0.0] * len(axes))
         self.register_buffer("geometry", torch.tensor(rows, dtype=torch.float64))
         self.register_buffer("version", torch.tensor(state_checks.STATE_VERSION))
+
+    def set_cvs(
+        self, cvs: Iterable[CollectiveVariable], logged: Iterable[CollectiveVariable]
+    ) -> None:
+        """Put CVs with the same axes in place of ours. Each may take any other as an input."""
+        cvs, logged = cv_list(cvs), cv_list(logged)
+        for name, count in Counter(axis.name for cv in cvs + logged for axis in cv.axes).items():
+            if count > 1:
+                raise InputError(f"name: {count} CVs are named '{name}'; expected each name once")
+        self.cvs, self.logged = CVSet(cvs, logged), CVSet(logged, cvs)
 
     def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:
         """The energy of bias and walls: (..., n_atoms, 3) -> (...). Never deposits."""
@@ -185,6 +192,11 @@ class TTMetadynamics(nn.Module):
     @property
     def all_axes(self) -> tuple[Axis, ...]:
         return self.cvs.axes + self.logged.axes
+
+    @property
+    def acting_names(self) -> list[str]:
+        """Of the values that the energy takes: those that are biased or have a wall."""
+        return list(dict.fromkeys([*self.cvs.names, *(wall.cv for wall in self.walls.settings)]))
 
     def deposit(self, values: Tensor) -> None:
         """Add a hill at each row of CV values (..., D), tempered by the bias before this call."""
@@ -300,7 +312,9 @@ class TTMetadynamics(nn.Module):
                 scales,
                 self.kT,
                 self.units,
-                has_lengths=any(axis.quantity == "length" for axis in self.cvs.axes),
+                has_lengths=any(
+                    LENGTH_POWERS[a.quantity] for cv in self.cvs.with_inputs() for a in cv.axes
+                ),
                 depends_on_kt=self.parallel_bias is not None,
             )
         version_1.move_keys(

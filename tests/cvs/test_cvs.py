@@ -1,5 +1,6 @@
 """One contract for every kind of CV, on both evaluators."""
 
+import copy
 import json
 import math
 
@@ -26,7 +27,10 @@ from torch_ttmetad import (
     TorchCV,
     TTMetadynamics,
 )
-from torch_ttmetad.cvs.collection import KINDS, describe, rebuild
+from torch_ttmetad.cvs.cell import CellEdge, Volume
+from torch_ttmetad.cvs.collection import KINDS, CVSet, describe, rebuild
+from torch_ttmetad.cvs.component import DistanceComponent
+from torch_ttmetad.cvs.formula import Formula
 from torch_ttmetad.runtime.evaluator import VOIGT, Evaluator
 
 POINTS = random(8, 3, seed=3)
@@ -35,6 +39,13 @@ REFERENCE = random(5, 3, seed=4).numpy()
 MASSES = np.array([12.0, 1.0, 16.0, 14.0, 1.0])
 BOX = torch.tensor([[15.0, 0, 0], [6, 14, 0], [-5, 4, 13]], dtype=torch.float64)
 CENTRE = np.average(X[:5], axis=0, weights=MASSES)
+INPUTS = [Distance("d1", (0, 1)), Distance("d2", (1, 6)), Dihedral("phi", (0, 3, 5, 7))]
+D1, D2 = np.linalg.norm(X[[0, 6]] - X[1], axis=1)
+PHI = distances.calc_dihedrals(*X[[0, 3, 5, 7]])
+
+
+def product(values: torch.Tensor) -> torch.Tensor:
+    return values[:, 0].square() * values[:, 1]
 
 
 def spread(points: torch.Tensor) -> torch.Tensor:
@@ -79,6 +90,25 @@ CASES = {
         rmsd(X[:5], -X[:5], superposition=True),
     ),
     "torch": (TorchCV("s", spread, (0, 9), atoms=[1, 2, 6]), np.linalg.norm(X[1] - X[6])),
+    "distance component": (
+        DistanceComponent("s", (Centre(range(5), MASSES), 7), "z", (-4, 4)),
+        (X[7] - CENTRE)[2],
+    ),
+    "periodic distance component": (
+        DistanceComponent("s", (1, 6), "y", (10, 13), periodic=True),
+        (X[6, 1] - X[1, 1] - 10) % 3 + 10,
+    ),
+    "formula": (Formula("s", "(d1 - d2) / 2 + cos(phi)", (-4, 4)), (D1 - D2) / 2 + np.cos(PHI)),
+    "periodic formula": (
+        Formula("s", "2 * phi + d1", (10, 10 + math.tau), periodic=True),
+        (2 * PHI + D1 - 10) % math.tau + 10,
+    ),
+    "torch of inputs": (
+        TorchCV("s", product, (0, 20), inputs=["d2", "d1"], quantity="length", length_scale=0.1),
+        D2**2 * D1 / 100,
+    ),
+    "volume": (Volume("s", (2700, 2760)), 15 * 14 * 13),
+    "cell edge": (CellEdge("s", "c", (12, 16)), math.hypot(5, 4, 13)),
 }
 each_cv = pytest.mark.parametrize("cv", [cv for cv, _ in CASES.values()], ids=CASES)
 
@@ -88,24 +118,37 @@ def scattered(seed=0):
     return POINTS + torch.round(1.5 * random(8, 3, seed=seed)) @ BOX
 
 
+def inputs_of(cv):
+    return INPUTS if cv.input_names else []
+
+
+def of_positions(cv):
+    return copy.deepcopy(CVSet([cv], INPUTS)) if cv.input_names else cv
+
+
+def unwrapped_value(cv):
+    return of_positions(cv)(POINTS, BOX if isinstance(cv, Volume | CellEdge) else None)
+
+
 def test_every_kind_is_under_contract():
     assert {cv.kind for cv, _ in CASES.values()} == set(KINDS) - {"variable"} | {"torch"}
 
 
 @pytest.mark.parametrize(("cv", "expected"), CASES.values(), ids=CASES)
 def test_value(cv, expected):
-    assert cv(POINTS).item() == pytest.approx(expected, abs=1e-5)
+    assert unwrapped_value(cv).item() == pytest.approx(expected, abs=1e-5)
     assert cv.axes[0].lower <= expected <= cv.axes[0].upper
 
 
 @each_cv
 def test_wrapping_changes_nothing(cv):
     for seed in range(5):
-        torch.testing.assert_close(cv(scattered(seed), BOX), cv(POINTS))
+        torch.testing.assert_close(of_positions(cv)(scattered(seed), BOX), unwrapped_value(cv))
 
 
 @each_cv
 def test_first_and_second_derivatives(cv):
+    cv = of_positions(cv)
     inputs = (scattered().requires_grad_(), BOX.clone().requires_grad_())
     assert torch.autograd.gradcheck(cv, inputs)
     assert torch.autograd.gradgradcheck(cv, inputs, fast_mode=True)
@@ -113,8 +156,9 @@ def test_first_and_second_derivatives(cv):
 
 @each_cv
 def test_batches_float32_script_and_meta(cv):
-    batch = POINTS + 0.1 * random(2, 3, 8, 3)
-    expected = torch.stack([cv(one) for one in batch.flatten(0, 1)]).reshape(2, 3, 1)
+    box = BOX if isinstance(cv, Volume | CellEdge) else None
+    cv, batch = of_positions(cv), POINTS + 0.1 * random(2, 3, 8, 3)
+    expected = torch.stack([cv(one, box) for one in batch.flatten(0, 1)]).reshape(2, 3, 1)
     torch.testing.assert_close(cv(batch, BOX), expected)
     torch.testing.assert_close(cv(batch.float(), BOX), expected.float(), atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(torch.jit.script(cv)(batch, BOX), expected)
@@ -127,26 +171,28 @@ def test_its_description_is_plain_data_that_builds_it_again(cv):
     (again,) = rebuild(json.loads(json.dumps(describe([cv]), allow_nan=False)))
     assert again.axes == cv.axes
     if cv.kind != "torch":
-        assert again(POINTS) == cv(POINTS)
+        assert unwrapped_value(again) == unwrapped_value(cv)
 
 
 @each_cv
+@pytest.mark.filterwarnings("ignore:.*a period that divides the cell")
 def test_the_compiled_path_gives_autograd_forces_and_the_strain_derivative(cv):
-    metad = TTMetadynamics([cv], 0.3, 1.0, 8, 1.0)
-    metad.deposit(cv(POINTS) + 0.2)
+    metad = TTMetadynamics([cv], 0.3, 1.0, 8, 1.0, logged=inputs_of(cv))
+    metad.deposit(unwrapped_value(cv) + 0.2)
     positions = scattered()
     evaluator = Evaluator(metad)
     assert bool(evaluator.kernel_address) == (cv.kind != "torch")
     evaluator.positions[:], evaluator.box[:] = positions[evaluator.atoms], BOX
     evaluator.evaluate()
-    assert evaluator.values == pytest.approx(cv(POINTS).numpy(), abs=1e-10)
-    assert evaluator.energy == pytest.approx(metad(POINTS).item(), rel=1e-5)
+    assert evaluator.values[:1] == pytest.approx(unwrapped_value(cv).numpy(), abs=1e-10)
+    assert evaluator.energy == pytest.approx(metad.bias(unwrapped_value(cv)).item(), rel=1e-5)
     gradient = torch.func.grad(metad)(positions, BOX)[evaluator.atoms]
     np.testing.assert_allclose(evaluator.forces, -gradient, atol=1e-4)
     by_strain = finite_difference(
         lambda f: metad(positions @ torch.tensor(f), BOX @ torch.tensor(f)).item(), np.eye(3)
     )
-    np.testing.assert_allclose(evaluator.virial, -by_strain[VOIGT], atol=1e-4)
+    tolerance = 0.5 if cv.kind == "volume" else 1e-4  # its virial is near 5,000
+    np.testing.assert_allclose(evaluator.virial, -by_strain[VOIGT], atol=tolerance)
 
 
 @given(st.integers(0, 9999))

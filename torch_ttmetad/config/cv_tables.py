@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from ..cvs.axes import QUANTITIES
 from ..cvs.base import CollectiveVariable, Variable
 from ..cvs.collection import KINDS
 from ..cvs.custom import TorchCV
@@ -51,23 +52,44 @@ class CVTable:
                 table.where(f"unknown kind '{self.kind}'; {suggest(self.kind, kinds)}")
             )
         self._class = cls = kinds[self.kind]
-        self.quantity = cls.quantity
         table.allow(COMMON_KEYS + own_keys(cls))
+        self.quantity = self._quantity()
         self.is_biased = table.flag("bias", True)
         self.by_mass = "weights" in table
         if self.by_mass and table.text("weights").lower() != "mass":
             raise InputError(
                 f'{table.where("weights")}: expected "mass", found {table.get("weights")!r}'
             )
-        atoms = table.get("atoms")
-        with error_context(table.where("atoms")):
-            self.groups = self._sites(atoms) if cls.site_count else [self._group(atoms)]
+        self.groups = self._own_groups()
         self._further_groups: dict[str, list[int]] = {}
         for key, key_type in cls.config_keys.items():
             if key_type == "atoms" and key in table:
                 with error_context(table.where(key)):
                     self._further_groups[key] = self._group(table.get(key))
         self.groups += self._further_groups.values()
+
+    def _quantity(self) -> str:
+        if "quantity" not in self.table or not is_built_in(self._class):
+            return str(self._class.quantity)
+        found = self.table.text("quantity").lower()
+        if found not in QUANTITIES:
+            where = self.table.where("quantity")
+            raise InputError(f"{where}: found '{found}'; {suggest(found, QUANTITIES)}")
+        return found
+
+    def _own_groups(self) -> list[list[int]]:
+        table, cls = self.table, self._class
+        takes_inputs = cls is TorchCV and "inputs" in table
+        if takes_inputs or not cls.takes_atoms:
+            if "atoms" in table:
+                what = "with `inputs`" if takes_inputs else f"for the kind '{self.kind}'"
+                raise InputError(f"{table.where('atoms')}: expected none {what}; leave the key out")
+            return []
+        if cls is TorchCV and "atoms" not in table:
+            raise InputError(table.where("the key 'atoms' is missing, or else 'inputs'"))
+        atoms = table.get("atoms")
+        with error_context(table.where("atoms")):
+            return self._sites(atoms) if cls.site_count else [self._group(atoms)]
 
     def _group(self, given: Any) -> list[int]:
         ids = []
@@ -111,24 +133,41 @@ class CVTable:
         if "bounds" in table:
             options["bounds"] = table.amount("bounds", self.quantity, units)
         if cls is TorchCV:
-            options |= {"atoms": self._atoms(masses), "pass_box": table.flag("pass_box", False)}
-            cv = TorchCV(self.names, table.read("file", load_script).eval(), **options)
-            cv.digest = table.read("file", file_digest)
-            return cv
+            return self._scripted(units, masses, options)
         required = [name for name, p in parameters(cls).items() if p.default is p.empty]
         for key in own_keys(cls):
             if key in required:
                 table.get(key)
             if key in table and key in cls.config_keys:
                 options[key] = self._value(key, cls.config_keys[key], units)
-        name, atoms = table.get("name"), self._atoms(masses)
+        if "quantity" in options and is_built_in(cls):
+            options["quantity"] = self.quantity
+        atoms = [self._atoms(masses)] if cls.takes_atoms else []
         try:
-            built: CollectiveVariable = cls(name, atoms, **options)
+            built: CollectiveVariable = cls(table.get("name"), *atoms, **options)
         except (TypeError, ValueError) as error:
             if isinstance(error, InputError) or is_built_in(cls):
                 raise
             raise InputError(table.where(f"class {cls.__name__} refused it: {error}")) from None
         return built
+
+    def _scripted(self, units: Units, masses: Masses, options: dict[str, Any]) -> TorchCV:
+        table = self.table
+        if "length_unit" in table:
+            word = table.text("length_unit")
+            with error_context(table.where("length_unit")):
+                options["length_scale"] = units.factor("length", Units(length=word))
+        cv = TorchCV(
+            self.names,
+            table.read("file", load_script).eval(),
+            atoms=self._atoms(masses) if self.groups else None,
+            pass_box=table.flag("pass_box", False),
+            inputs=table.get("inputs", None),
+            quantity=self.quantity,
+            **options,
+        )
+        cv.digest = table.read("file", file_digest)
+        return cv
 
     def _atoms(self, masses: Masses) -> Any:
         cls, sites = self._class, list[Any]()

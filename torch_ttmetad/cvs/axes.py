@@ -5,9 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from ..errors import InputError, real_number
 
-QUANTITIES = ("number", "length", "angle")
+LENGTH_POWERS = {"number": 0, "length": 1, "angle": 0, "volume": 3}
+QUANTITIES = tuple(LENGTH_POWERS)
 Bounds = Sequence[float] | None
 _COLUMN_NAMES = ("time", "height", "biasf", "clock", "walker")
 _COLUMN_PREFIXES = ("sigma_", "ttmetad.")
@@ -15,7 +18,7 @@ _COLUMN_PREFIXES = ("sigma_", "ttmetad.")
 
 @dataclass(frozen=True)
 class Axis:
-    """One value of a CV. `quantity` is "angle", "length" or "number"."""
+    """One value of a CV. `quantity` is "angle", "length", "volume" or "number"."""
 
     name: str
     lower: float
@@ -27,6 +30,11 @@ class Axis:
     def span(self) -> float:
         return self.upper - self.lower
 
+    @property
+    def wrapping(self) -> tuple[float, float]:
+        """The midpoint and the period, for `wrapped`; zeros if the CV is not periodic."""
+        return ((self.lower + self.upper) / 2, self.span) if self.periodic else (0.0, 0.0)
+
     def shortest(self, difference: Any) -> Any:
         """A difference of values, the short way round if the CV is periodic."""
         half = self.span / 2
@@ -34,6 +42,13 @@ class Axis:
 
 
 Axis.__module__ = f"{__package__}.base"  # where stored modules look for it
+
+
+def wrapped(values: Tensor, midpoint: float, period: float) -> Tensor:
+    """Into the period around `midpoint`, unless that period is 0."""
+    if period == 0:
+        return values
+    return values - period * ((values.detach() - midpoint) / period).round()
 
 
 def make_axis(name: str, bounds: Bounds, periodic: bool = False, quantity: str = "number") -> Axis:
@@ -45,6 +60,10 @@ def make_axis(name: str, bounds: Bounds, periodic: bool = False, quantity: str =
         raise InputError(f"name: '{name}' clashes with a column of HILLS or COLVAR; choose another")
     if not isinstance(periodic, bool):
         raise InputError(f"CV '{name}': periodic: expected true or false, found {periodic!r}")
+    if quantity not in QUANTITIES:
+        raise InputError(
+            f"CV '{name}': quantity: expected number, length, angle or volume, found {quantity!r}"
+        )
     if bounds is None:
         if periodic:
             raise InputError(f"CV '{name}': a periodic CV needs bounds")

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, whole_number
-from .axes import QUANTITIES, make_axes
 from .axes import Axis as Axis
 from .axes import Bounds as Bounds
+from .axes import make_axes
 from .axes import make_axis as make_axis
 from .images import AnchoredModule
 from .periodic import as_lattice
@@ -48,7 +48,7 @@ class CollectiveVariable(AnchoredModule):
     A subclass implements `measure`. One that sets `kind` is registered under it, for configs
     and run folders; its constructor takes `name` and `atoms` first, and it may declare:
 
-    quantity: "number", "length" or "angle", the dimension of its values.
+    quantity: "number", "length", "angle" or "volume", the dimension of its values.
     site_count: how many sites `atoms` lists, or None for one group of any size.
     takes_centres: whether a site or the group may be a `Centre`, and so have `weights`.
     config_keys: its constructor's further arguments, each with one of `registry.KEY_TYPES`.
@@ -60,6 +60,9 @@ class CollectiveVariable(AnchoredModule):
     takes_centres = False
     config_keys = {}  # type: dict[str, str]
     uses_all_atoms = False
+    takes_atoms = True  # else a config gives none, and the constructor takes none
+    input_names = ()  # type: tuple[str, ...]
+    length_scale = 1.0  # the bias's unit of length, in that of `from_inputs`
     atom_indices: Tensor
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -121,6 +124,10 @@ class CollectiveVariable(AnchoredModule):
         """
         raise NotImplementedError
 
+    def from_inputs(self, values: Tensor) -> Tensor:
+        """In place of `measure`, for a CV of other CVs: (..., input_names) -> (..., outputs)."""
+        raise NotImplementedError
+
     def anchor_images(self, positions: Any, box: Any) -> None:
         """Fix the choice of periodic images from one configuration, unless it is fixed already.
 
@@ -150,7 +157,7 @@ class Variable(CollectiveVariable):
     """A CV whose value the caller supplies, to `bias` and `deposit`.
 
     bounds: (lower, upper), needed if it is biased. periodic: whether they are a period.
-    quantity: "number", "length" or "angle" (in radians), which says how its unit converts.
+    quantity: "number", "length", "angle" (in radians) or "volume": how its unit converts.
     """
 
     kind = "variable"
@@ -158,8 +165,6 @@ class Variable(CollectiveVariable):
     def __init__(
         self, name: str, bounds: Bounds = None, periodic: bool = False, *, quantity: str = "number"
     ) -> None:
-        if quantity not in QUANTITIES:
-            raise InputError(f"quantity: expected number, length or angle, found {quantity!r}")
         super().__init__([make_axis(name, bounds, periodic, quantity)], [])
 
     def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..errors import warn
-from . import groups, position  # noqa: F401  importing a family registers its kinds
+from . import cell, component, formula, groups, position  # noqa: F401  they register their kinds
 from .base import CollectiveVariable, Variable, as_variable
 from .custom import TorchCV
 from .images import scaled_anchor

@@ -37,6 +37,18 @@ def check_gradients(
         raise InputError(f"CV '{cv.name}' has no gradient in the positions; {_ADVICE}")
 
 
+def check_input_gradients(
+    cv: CollectiveVariable, function: Callable[[Tensor], Tensor], inputs: Tensor
+) -> None:
+    """The same for a CV of other CVs. `function` maps (1, inputs) to (1, outputs)."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(3, *inputs.shape, generator=generator, dtype=inputs.dtype, device="cpu")
+    jitter, *moves = noise.to(inputs) * inputs.abs().clamp(min=0.1)
+    idle = torch.zeros(len(cv.axes), dtype=torch.bool)
+    if not _compare(cv, "inputs", lambda x: function(x)[0], inputs + _JITTER * jitter, moves, idle):
+        raise InputError(f"CV '{cv.name}' has no gradient in its inputs; {_ADVICE}")
+
+
 def _spacing(points: Tensor, box: Tensor | None) -> float:
     lengths = minimum_image(points.diff(dim=0), box).norm(dim=-1)
     lengths = lengths[lengths > 0]
@@ -110,7 +122,7 @@ def _judge(name: str, what: str, claimed: float, slopes: Tensor, span: float) ->
     steady = (slopes.diff().abs() < _TOLERANCE * slopes[1:].abs()).nonzero().flatten()
     if len(steady):
         found = "no gradient" if claimed == 0 else "a wrong gradient"
-        harm = "forces" if what == "positions" else "pressure"
+        harm = "pressure" if what == "box" else "forces"
         raise InputError(
             f"CV '{name}' has {found} in the {what}, which would falsify the {harm}: autograd "
             f"gives a slope of {claimed:.3g}, finite differences {slopes[steady[0]]:.3g}; {_ADVICE}"

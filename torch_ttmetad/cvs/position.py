@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, warn
+from ..errors import warn
 from .base import Bounds, make_axis
 from .images import Anchor, whole_by_anchor
 from .periodic import inverse_lattice, is_rectangular, rectangular_cells
 from .shortcuts import is_scripting, surely_all, unused
-from .sites import Site, SiteCV
+from .sites import Site, SiteCV, component_index
 
 
 class Position(SiteCV):
@@ -36,10 +36,8 @@ class Position(SiteCV):
     def __init__(
         self, name: str, atoms: Site, component: str, bounds: Bounds = None, periodic: bool = False
     ) -> None:
-        if str(component).lower() not in ("x", "y", "z"):
-            raise InputError(f"CV '{name}': component: expected x, y or z, found {component!r}")
         super().__init__(make_axis(name, bounds, periodic, "length"), [atoms], 1)
-        self.component = "xyz".index(component.lower())
+        self.component = component_index(component, name)
         self.constant("middle", [0.0, 0.0, 0.0])
         self.set_anchor(None)
 

@@ -10,7 +10,7 @@ from .axes import QUANTITIES
 
 # Every subclass of CollectiveVariable that sets `kind`.
 KINDS: dict[str, Any] = {}
-# How a config's value reaches the constructor. The first four may carry a unit.
+# How a config's value reaches the constructor. The first five may carry a unit.
 KEY_TYPES = (*QUANTITIES, "energy", "text", "flag", "plain", "atoms", "positions")
 COMMON_KEYS = ("name", "kind", "atoms", "bias", "sigma", "smoothing", "basis_size", "code")
 

@@ -40,6 +40,12 @@ def checked_centre(site: Any, name: str, least: int = 1) -> tuple[list[int], lis
     return atoms, weights
 
 
+def component_index(component: Any, name: str) -> int:
+    if str(component).lower() not in ("x", "y", "z"):
+        raise InputError(f"CV '{name}': component: expected x, y or z, found {component!r}")
+    return "xyz".index(component.lower())
+
+
 class SiteCV(CollectiveVariable):
     """A function of `count` sites. Each is an index, a list of indices, or a `Centre`."""
 

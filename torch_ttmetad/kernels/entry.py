@@ -3,32 +3,29 @@
 from functools import cache
 from typing import Any
 
-import numba
-
-from .cvs.measure import apply_chain_rule, measure
+from .cvs.layout import APPLY_CHAIN_RULE, EVALUATE_BIAS, MEASURE
+from .cvs.measure import apply_chain_rule, clear_forces, measure
 from .layout import plan_at
-from .native import OPTIONS, doubles, source_digest
+from .native import cached_c_function as cached_c_function
+from .native import doubles, source_digest
 from .terms.evaluate import evaluate_bias
-
-
-def cached_c_function(signature: str, function: Any) -> Any:
-    try:
-        return numba.cfunc(signature, cache=True, **OPTIONS)(function)
-    except (RuntimeError, OSError):  # nowhere to write the cache
-        return numba.cfunc(signature, **OPTIONS)(function)
 
 
 @cache
 def forces_kernel() -> Any:
-    """(plan): positions and box -> values, energy, forces and virial."""
+    """(plan): positions and box -> values, energy, forces and virial, or a part of the way."""
     digest = source_digest()
 
     def forces(where: int) -> None:
         _ = digest
         plan = plan_at(where, 0)
-        measure(plan)
-        evaluate_bias(plan)
-        apply_chain_rule(plan)
+        if plan.jobs & MEASURE:
+            measure(plan)
+        if plan.jobs & EVALUATE_BIAS:
+            evaluate_bias(plan)
+            clear_forces(plan)
+        if plan.jobs & APPLY_CHAIN_RULE:
+            apply_chain_rule(plan)
 
     return cached_c_function("void(int64)", forces)
 

@@ -34,6 +34,13 @@ def source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
+def cached_c_function(signature: str, function: Any) -> Any:
+    try:
+        return numba.cfunc(signature, cache=True, **OPTIONS)(function)
+    except (RuntimeError, OSError):  # nowhere to write the cache
+        return numba.cfunc(signature, **OPTIONS)(function)
+
+
 def address(array: np.ndarray) -> int:
     return int(array.ctypes.data)
 

@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 
 from ..cvs.base import Variable
-from ..cvs.checks import check_at_start
+from ..cvs.cell import CellCV
+from ..cvs.checks import check_at_start, check_derived
+from ..cvs.collection import CVSet
+from ..cvs.graph import names_of
 from ..cvs.periodic import as_lattice
 from ..errors import InputError
 from ..kernels.compiled_bias import CompiledBias
 from ..metadynamics import TTMetadynamics
+
+VOIGT = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # xx, yy, zz, xy, xz, yz
 
 # A frozen bias from outside: (every CV, all positions, box or None) -> energy.
 ExternalBias = Callable[[Tensor, Tensor, Tensor | None], Tensor]
@@ -59,10 +64,13 @@ class BatchForces:
         self._metad, self._kernel, self._external = metad, kernel, external
         self._atoms, self._bias, self._revision = atoms, metad.bias, metad.revision
         self._n_atoms = int(atoms.max()) + 1 if atoms is not None and len(atoms) else 0
-        self._width = len(metad.all_axes)
-        self._are_values = all(isinstance(cv, Variable) for cv in metad.all_cvs)
-        # A logged CV without a wall exerts no force, even where its gradient is NaN.
-        self._logged_act = metad.walls.width > len(metad.cvs.axes)
+        sources = [cv for cv in metad.all_cvs if not cv.input_names]
+        self._source_names = names_of(sources)
+        self._are_values = all(isinstance(cv, Variable) for cv in sources)
+        self._measures_cell = any(isinstance(cv, CellCV) for cv in sources)
+        # A logged CV exerts no force of its own without a wall, even where its gradient is NaN.
+        idle = set() if external else {*metad.logged.names} - {*metad.acting_names}
+        self._cvs = CVSet(metad.all_cvs, idle=idle)
 
     @classmethod
     def fastest(cls, metad: TTMetadynamics) -> "BatchForces":
@@ -76,14 +84,15 @@ class BatchForces:
 
         The first configuration stands for the batch.
         """
-        if self._are_values:
-            return
         metad = self._metad
-        first = self._among_all_atoms(positions.detach().reshape(-1, *positions.shape[-2:])[0])
+        if self._are_values:
+            self._check_columns(positions)
+            values = dict(zip(self._source_names, positions.detach()[0], strict=True))
+            check_derived(metad.all_cvs, values, metad.acting_names)
+            return
+        first = self._among_all_atoms(positions.detach()[(0,) * (positions.dim() - 2)])
         lattice = None if box is None else as_lattice(box.detach(), first).reshape(-1, 3, 3)[0]
-        columns = {*range(len(metad.cvs.axes)), *metad.walls.columns.tolist()}
-        acting = [axis.name for k, axis in enumerate(metad.all_axes) if k in columns]
-        check_at_start(metad.all_cvs, first, lattice, acting=acting)
+        check_at_start(metad.all_cvs, first, lattice, acting=metad.acting_names)
 
     @property
     def is_stale(self) -> bool:
@@ -106,7 +115,7 @@ class BatchForces:
     ) -> Evaluation:
         """Evaluate every configuration.
 
-        positions: (..., atoms, 3), or (batch, CVs) if the CVs are Variables.
+        positions: (..., atoms, 3), or (batch, Variables) if the CVs rest on those alone.
         box: (3) or (..., 3, 3), a lattice vector in each row; one may serve the whole batch.
         potential: its forces are added in the same backward pass. Its energy is not, and it
             does not see the box.
@@ -114,13 +123,13 @@ class BatchForces:
         if self.is_stale:
             self.refresh()
         inputs = [positions.detach().requires_grad_()]
-        if box is not None and with_virial:
+        if box is not None and (with_virial or self._measures_cell):
             box = as_lattice(box.detach(), positions).expand(*positions.shape[:-2], 3, 3)
             inputs.append(box.requires_grad_())
         everything = self._among_all_atoms(inputs[0])
-        values, acting = self._measure(everything, box)
+        values = self._measure(everything, box)
         own = None if potential is None else _checked_energies(potential, inputs[0])
-        objective, bias, energy, terms = self._bias_and_walls(values, acting, everything, box)
+        objective, bias, energy, terms = self._bias_and_walls(values, everything, box)
         if not objective.requires_grad:
             raise InputError(
                 "the CVs have no gradient: expected them to be differentiable in torch"
@@ -139,41 +148,39 @@ class BatchForces:
         everything = positions.new_zeros(*positions.shape[:-2], self._n_atoms, 3)
         return everything.index_copy(-2, self._atoms.to(positions.device), positions)
 
-    def _measure(self, positions: Tensor, box: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The values of all CVs, and of those through which a force acts."""
-        if self._are_values:
-            if positions.shape[1:] != (self._width,):
-                raise InputError(
-                    f"positions: expected shape (walkers, {self._width}), a column for each "
-                    f"Variable, got {list(positions.shape)}"
-                )
-            return positions, positions
-        biased = self._metad.cvs(positions, box)
-        if biased.shape[-1] == self._width:
-            return biased, biased
-        values = torch.cat([biased, self._metad.logged(positions, box)], dim=-1)
-        return values, values if self._logged_act else biased
+    def _check_columns(self, values: Tensor) -> None:
+        if values.shape[1:] != (len(self._source_names),):
+            raise InputError(
+                f"positions: expected shape (walkers, {len(self._source_names)}), a column for "
+                f"each Variable, got {list(values.shape)}"
+            )
+
+    def _measure(self, positions: Tensor, box: Tensor | None) -> Tensor:
+        if not self._are_values:
+            return self._cvs(positions, box)
+        self._check_columns(positions)
+        graph = self._cvs.graph
+        return positions if graph is None else graph.from_sources(list(positions.unbind(-1)))
 
     def _bias_and_walls(
-        self, values: Tensor, acting: Tensor, positions: Tensor, box: Tensor | None
+        self, values: Tensor, positions: Tensor, box: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """Something whose sum has the energy's gradient, the bias, the energy, and each term's."""
         if self._kernel is None:
             metad = self._metad
             if self._external is None:
-                bias = metad.bias(acting[..., : len(metad.cvs.axes)])
+                bias = metad.bias(values[..., : len(metad.cvs.axes)])
             else:
                 bias = self._external(values, positions, box)
-            energy = bias + metad.walls(acting)
+            energy = bias + metad.walls(values)
             return energy, bias.detach(), energy.detach(), None
         slopes, biases, energies, terms = self._kernel.with_terms(values.detach().cpu().numpy())
-        slopes = slopes[:, : acting.shape[-1]].reshape(acting.shape)
-        batch = acting.shape[:-1]
-        arrays = slopes, biases.reshape(batch), energies.reshape(batch), terms
+        batch = values.shape[:-1]
+        arrays = slopes.reshape(values.shape), biases.reshape(batch), energies.reshape(batch), terms
         found = [torch.from_numpy(array) for array in arrays]
-        if not acting.is_cpu:
-            found = [tensor.to(acting.device) for tensor in found]
-        return acting * found[0], found[1], found[2], found[3]
+        if not values.is_cpu:
+            found = [tensor.to(values.device) for tensor in found]
+        return values * found[0], found[1], found[2], found[3]
 
 
 def _checked_energies(potential: Potential, positions: Tensor) -> Tensor:

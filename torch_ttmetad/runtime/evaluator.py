@@ -1,6 +1,8 @@
 """Energy, forces and virial of one configuration, by the fastest path that its CVs allow."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,15 +10,16 @@ from torch import Tensor
 
 from ..cvs.base import Variable
 from ..cvs.checks import JumpWatch
-from ..errors import InputError, RunError
+from ..cvs.graph import names_of
+from ..errors import InputError, RunError, abridged
 from ..kernels.compiled_bias import CompiledBias
 from ..kernels.cvs.compiled_cvs import CompiledCVs, can_compile
 from ..kernels.entry import forces_kernel
 from ..kernels.native import address
 from ..metadynamics import TTMetadynamics
+from .batch_forces import VOIGT as VOIGT
 from .batch_forces import BatchForces, ExternalBias, virial_tensor
-
-VOIGT = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # xx, yy, zz, xy, xz, yz
+from .mixed_forces import Configuration, MixedForces, evaluation_order
 
 
 def virial_of(positions: Tensor, forces: Tensor, box: Tensor | None) -> np.ndarray:
@@ -72,11 +75,18 @@ class Evaluator:
         self._kernel.fill(lattices=self._lattices, virials=self.virial)
         self._compiled_bias = compiled and external is None
         self.kernel_address = 0  # of a C function (plan), where one does it all
-        if self._compiled_bias and can_compile(cvs):
-            self._cvs = CompiledCVs(cvs, self.atoms)
+        self._cvs: CompiledCVs | None = None
+        self._call: Callable[[], None]
+        known = [cv for cv in evaluation_order(cvs) if can_compile([cv])]
+        if self._compiled_bias and known:
+            self._cvs = CompiledCVs(known, self.atoms, names_of(cvs))
             self._kernel.fill(**self._cvs.plan_fields)
-            self.kernel_address = forces_kernel().address
-            self._call, self._plan_address = forces_kernel().ctypes, address(self.plan)
+            if len(known) == len(cvs):
+                self.kernel_address = forces_kernel().address
+                self._call = partial(forces_kernel().ctypes, address(self.plan))
+            else:
+                arrays = self.atoms, self.positions, self.box, self.forces, self.virial
+                self._call = MixedForces(metad, self._kernel, Configuration(*arrays))
         self._by_autograd = BatchForces(
             metad,
             self._kernel if self._compiled_bias else None,
@@ -101,7 +111,7 @@ class Evaluator:
     def refresh(self) -> None:
         """Catch up with the bias and with the CVs' choice of periodic images."""
         self._by_autograd.refresh()
-        if self.kernel_address:
+        if self._cvs is not None:
             self._cvs.refresh()
 
     def evaluate(self) -> None:
@@ -112,22 +122,25 @@ class Evaluator:
         elif self._by_autograd.is_stale:
             self.refresh()
         self._jumps.look(self.positions, self.box)
-        if self.kernel_address:
-            self._call(self._plan_address)
-            while math.isnan(self.energy) and self._cvs.grow():
-                self._call(self._plan_address)
+        if self._cvs is not None:
+            self._call()
         else:
             self._evaluate_by_autograd()
 
     def not_finite(self, step: int | None) -> RunError:
-        names = [axis.name for axis in self._metad.all_axes]
-        bad = [name for name, v in zip(names, self.values, strict=True) if not math.isfinite(v)]
-        what = f"CV '{bad[0]}'" if bad else "the bias or its force"
+        cvs = self._metad.all_cvs
+        values = dict(zip(names_of(cvs), self.values, strict=True))
+        what = "the bias or its force"
+        advice = "look for atoms that overlap or lie on one line, or lower the time step"
+        for cv in evaluation_order(cvs):  # the first is the cause
+            if bad := [name for name in names_of([cv]) if not math.isfinite(values[name])]:
+                what = f"CV '{bad[0]}'"
+                if cv.input_names:
+                    inputs = ", ".join(f"{name} = {values[name]:.6g}" for name in cv.input_names)
+                    advice = f"expected it to be defined at {abridged(inputs)}"
+                break
         when = "" if step is None else f"step {step}: "
-        return RunError(
-            f"{when}{what} is NaN or infinite, so the run was stopped; "
-            "look for atoms that overlap or lie on one line, or lower the time step"
-        )
+        return RunError(f"{when}{what} is NaN or infinite, so the run was stopped; {advice}")
 
     def _tensors(self) -> tuple[Tensor, Tensor | None]:
         device = self._metad.version.device

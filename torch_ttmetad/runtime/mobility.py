@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..cvs.cell import CellCV
 from ..cvs.collection import CVSet
+from ..cvs.graph import sources_of
 from ..cvs.periodic import minimum_image
 from ..errors import InputError, warn
 
@@ -27,6 +29,10 @@ def check_cvs_can_move(
     cvs: CVSet, positions: torch.Tensor, box: torch.Tensor | None, constraints: Constraints
 ) -> None:
     """Refuse a run in which no CV can move, and warn of single ones. Positions are (atoms, 3)."""
+    everything = cvs.with_inputs()
+    for name in () if constraints.box_moves else cvs.names:
+        if all(isinstance(cv, CellCV) for cv in sources_of([name], everything)):
+            warn(f"CV '{name}' acts through the pressure alone: expected a barostat, found none")
     if not (constraints.fixed.any() or len(constraints.rigid_pairs)):
         return
     noise = np.random.default_rng(0).normal(size=positions.shape)
@@ -34,7 +40,8 @@ def check_cvs_can_move(
     near = (positions + _JITTER * size * positions.new_tensor(noise)).requires_grad_()
     held = []
     for cv in cvs:
-        for axis, value in zip(cv.axes, cv(near, box), strict=True):
+        alone = CVSet([cv], [other for other in everything if other is not cv])
+        for axis, value in zip(cv.axes, alone(near, box), strict=True):
             if not value.requires_grad:
                 continue
             [gradient] = torch.autograd.grad(value, near, retain_graph=True, materialize_grads=True)

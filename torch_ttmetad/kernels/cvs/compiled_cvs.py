@@ -1,7 +1,7 @@
 """CV modules, laid out for the compiled kernel.
 
 A family's `lay_out(cv, record, entries)` may return an object that owns further memory, which is
-kept alive. If that memory can run out, the CV measures NaN and the object's `grow()` enlarges it.
+kept alive. A CV of other CVs gets the columns of the values in place of entries.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,9 +11,15 @@ import numpy as np
 
 from ...cvs.base import CollectiveVariable
 from ...cvs.descriptions import has_own_methods
-from . import groups, layout, position, sites
+from . import cell, formula, groups, layout, position, sites
 
-_FAMILIES: dict[int, Any] = {layout.SITES: sites, layout.POSITION: position, layout.GROUPS: groups}
+_FAMILIES: dict[int, Any] = {
+    layout.SITES: sites,
+    layout.POSITION: position,
+    layout.GROUPS: groups,
+    layout.CELL: cell,
+    layout.FORMULA: formula,
+}
 # By exact type: a user's subclass may measure something else.
 _PLACES = {
     cls: (family, kind)
@@ -27,9 +33,14 @@ def can_compile(cvs: Iterable[CollectiveVariable]) -> bool:
 
 
 class CompiledCVs:
-    """The tables of `cvs`, for positions of the sorted indices `atoms`."""
+    """The tables of `cvs`, for positions of the sorted indices `atoms`.
 
-    def __init__(self, cvs: Sequence[CollectiveVariable], atoms: np.ndarray) -> None:
+    Each CV must follow its inputs. `names` are those of the plan's values, if not just the CVs'.
+    """
+
+    def __init__(
+        self, cvs: Sequence[CollectiveVariable], atoms: np.ndarray, names: Sequence[str] = ()
+    ) -> None:
         for cv in cvs:
             if not can_compile([cv]):
                 raise TypeError(f"CV '{cv.name}': the kernel has no form of {type(cv).__name__}")
@@ -37,17 +48,20 @@ class CompiledCVs:
         self._table = np.zeros(len(cvs), layout.CV)
         self._entries = np.zeros(sum(len(cv.atom_indices) for cv in cvs), layout.ENTRY)
         strains = np.zeros((len(cvs), 6))
-        self.plan_fields = {"cvs": self._table, "entries": self._entries, "strains": strains}
+        self._columns = {name: k for k, name in enumerate(names or [cv.name for cv in cvs])}
+        self.plan_fields: dict[str, Any] = {
+            "cvs": self._table,
+            "entries": self._entries,
+            "strains": strains,
+            "last_cv": len(cvs),
+            "jobs": layout.MEASURE | layout.EVALUATE_BIAS | layout.APPLY_CHAIN_RULE,
+        }
         self._lay_out()
 
     def refresh(self) -> None:
         """Catch up with the CVs' anchors."""
         if self._anchors != [cv.image_anchor for cv in self._cvs]:
             self._lay_out()
-
-    def grow(self) -> bool:
-        """Enlarge whatever memory the last evaluation lacked. Returns whether there was any."""
-        return sum(owner.grow() for owner in self._owners if hasattr(owner, "grow")) > 0
 
     def _lay_out(self) -> None:
         self._owners: list[Any] = []
@@ -58,10 +72,11 @@ class CompiledCVs:
             last = first + len(cv.atom_indices)
             entries, (family, kind) = self._entries[first:last], _PLACES[type(cv)]
             record["family"], record["kind"] = family, kind
-            record["first"], record["last"] = first, last
+            record["column"], record["first"], record["last"] = self._columns[cv.name], first, last
             entries["slot"] = np.searchsorted(self._atoms, cv.atom_indices.tolist())
             entries["parent"] = -1
-            self._owners.append(_FAMILIES[family].lay_out(cv, record, entries))
+            reads = self._columns if cv.input_names else entries
+            self._owners.append(_FAMILIES[family].lay_out(cv, record, reads))
             if cv.has_link_tree:
                 _put_parents_first(cv, entries, first)
             first = last

@@ -3,15 +3,19 @@
 from ..native import record, record_reader
 
 # One CV, which owns entries first to last. Its kind is its place in its family's KINDS.
-# `data` is the address of whatever else its family keeps for it.
-CV = record("family kind first last option split data", "scale midpoint half_span x y z")
+# `column` is its place among the values, and `data` the address of whatever else it needs.
+CV = record("family kind column first last option split data", "scale midpoint half_span x y z")
 # One of its atoms: where it is when whole, the gradient there, its place in a reference, and
 # the link from the entry `parent` near which it is sought.
 ENTRY = record("slot site parent", "share x y z gx gy gz rx ry rz lx ly lz")
-SITES, POSITION, GROUPS = range(3)
+SITES, POSITION, GROUPS, CELL, FORMULA = range(5)
 
-# The CVs' part of the plan.
-PLAN_INTEGERS = "cvs entries strains n_slots positions forces lattices has_box is_skewed virials"
+# The CVs' part of the plan. A call does the sum of `jobs`, for the CVs first_cv to last_cv.
+PLAN_INTEGERS = (
+    "cvs entries strains n_slots positions forces lattices has_box is_skewed virials "
+    "jobs first_cv last_cv"
+)
+MEASURE, EVALUATE_BIAS, APPLY_CHAIN_RULE = 1, 2, 4
 PLAN_REALS = "sure_square"
 # Rows of three doubles in the plan's scratch: four sites, a reduced basis and its duals.
 BASIS, DUALS = 4, 7

@@ -107,6 +107,11 @@ def minimum_image(plan: Any, vector: Vector) -> Vector:
 
 
 @compiled
+def wrapped(value: float, midpoint: float, period: float) -> float:
+    return value - period * np.rint((value - midpoint) / period) if period > 0 else value
+
+
+@compiled
 def centres(plan: Any, cv: Any) -> tuple[Vector, Vector, Vector, Vector]:
     """Make the CV's atoms whole, in its entries, and return up to four sites."""
     positions, sites = doubles(plan.positions), doubles(plan.scratches)

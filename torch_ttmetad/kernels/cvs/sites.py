@@ -1,22 +1,25 @@
-"""Compiled: the kinds of cvs/sites.py."""
+"""Compiled: the kinds of cvs/sites.py and cvs/component.py."""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from ...cvs.component import DistanceComponent
 from ...cvs.sites import Angle, Dihedral, Distance
 from ..native import compiled, doubles
 from .layout import entry_at
-from .periodic import centres, minimum_image
+from .periodic import centres, minimum_image, wrapped
 from .vectors import ZERO, add_strain, cross, dot, minus, plus, row, scaled, set_row
 
-KINDS = (Dihedral, Angle, Distance)
-_DIHEDRAL, _ANGLE, _DISTANCE = range(len(KINDS))
+KINDS = (Dihedral, Angle, Distance, DistanceComponent)
+_DIHEDRAL, _ANGLE, _DISTANCE, _COMPONENT = range(len(KINDS))
 
 
 def lay_out(cv: Any, record: np.void, entries: np.ndarray) -> None:
     entries["site"], entries["share"] = cv.shares.argmax(0).tolist(), cv.shares.sum(0).tolist()
+    if isinstance(cv, DistanceComponent):
+        record["option"], record["midpoint"], record["scale"] = cv.component, cv.midpoint, cv.period
 
 
 @compiled
@@ -27,6 +30,10 @@ def measure(plan: Any, cv: Any, strain: Any) -> float:
         first = minimum_image(plan, minus(b, a))
         value = math.sqrt(dot(first, first))
         by_first = scaled(1 / value if value > 0 else 0.0, first)
+    elif cv.kind == _COMPONENT:
+        first = minimum_image(plan, minus(b, a))
+        by_first = (1.0 * (cv.option == 0), 1.0 * (cv.option == 1), 1.0 * (cv.option == 2))
+        value = wrapped(dot(first, by_first), cv.midpoint, cv.scale)
     else:
         first, middle = minimum_image(plan, minus(b, a)), minimum_image(plan, minus(c, b))
         near, middle_square = cross(first, middle), dot(middle, middle)

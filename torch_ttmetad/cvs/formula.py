@@ -1,0 +1,119 @@
+"""Arithmetic and the usual functions of other CVs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, error_context
+from .axes import wrapped
+from .base import Bounds, CollectiveVariable, make_axis
+from .expressions import parse
+
+
+class Formula(CollectiveVariable):
+    """A function of other CVs of the same bias, which may be biased or logged.
+
+    formula: text such as "(d1 - d2) / 2 + cos(phi)", in the bias's unit of length and in radians.
+    bounds: (lower, upper), needed if it is biased.
+    periodic: whether they are a period, into which the value is then wrapped.
+    quantity: "number", "length", "angle" or "volume", which says how its unit converts.
+    """
+
+    kind = "formula"
+    takes_atoms = False
+    config_keys = {"formula": "text", "quantity": "text"}
+
+    def __init__(
+        self,
+        name: str,
+        formula: str,
+        bounds: Bounds = None,
+        periodic: bool = False,
+        *,
+        quantity: str = "number",
+    ) -> None:
+        axis = make_axis(name, bounds, periodic, quantity)
+        super().__init__([axis], [])
+        with error_context(f"CV '{name}': formula"):
+            if not isinstance(formula, str):
+                raise InputError(f"expected text, found {formula!r}")
+            names, steps = parse(formula)
+        self.formula, self.input_names = " ".join(formula.split()), tuple(names)
+        self.steps = [(s.operation, s.left, s.right, s.number) for s in steps]  # for TorchScript
+        self.midpoint, self.period = axis.wrapping
+
+    def from_inputs(self, values: Tensor) -> Tensor:
+        inputs = values.unbind(-1)
+        results: list[Tensor] = []
+        for operation, left, right, number in self.steps:
+            if operation == "input":
+                results.append(inputs[left])
+            elif operation == "number":
+                results.append(torch.full_like(inputs[0], number))
+            else:
+                results.append(_apply(operation, results[left], results[right]))
+        return wrapped(results[-1], self.midpoint, self.period).unsqueeze(-1)
+
+    def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
+        raise ValueError(f"CV '{self.name}' is a function of other CVs: expected metad.cvs(...)")
+
+    def arguments(self) -> dict[str, Any]:
+        axis = self.axes[0]
+        own = {"formula": self.formula, "periodic": axis.periodic, "quantity": axis.quantity}
+        return super().arguments() | own
+
+
+def _apply(operation: str, a: Tensor, b: Tensor) -> Tensor:
+    """TorchScript has no tables of functions."""
+    if operation == "+":
+        return a + b
+    if operation == "-":
+        return a - b
+    if operation == "*":
+        return a * b
+    if operation == "/":
+        return a / b
+    if operation == "^":
+        return a**b
+    if operation == "atan2":
+        return torch.atan2(a, b)
+    if operation == "min":
+        return torch.minimum(a, b)
+    if operation == "max":
+        return torch.maximum(a, b)
+    return _apply_to_one(operation, a)
+
+
+def _apply_to_one(operation: str, a: Tensor) -> Tensor:
+    if operation == "negate":
+        return -a
+    if operation == "sqrt":
+        return a.sqrt()
+    if operation == "exp":
+        return a.exp()
+    if operation == "log":
+        return a.log()
+    if operation == "abs":
+        return a.abs()
+    if operation == "erf":
+        return a.erf()
+    if operation == "sin":
+        return a.sin()
+    if operation == "cos":
+        return a.cos()
+    if operation == "tan":
+        return a.tan()
+    if operation == "asin":
+        return a.asin()
+    if operation == "acos":
+        return a.acos()
+    if operation == "atan":
+        return a.atan()
+    if operation == "sinh":
+        return a.sinh()
+    if operation == "cosh":
+        return a.cosh()
+    if operation == "tanh":
+        return a.tanh()
+    raise ValueError(f"unknown operation '{operation}'")
