@@ -23,7 +23,7 @@ PROGRAMS = sorted(path.name for path in EXAMPLES.glob("*.py") if path.name != "b
 def test_lammps_example(config, monkeypatch):
     out = Path("run").absolute()
     monkeypatch.chdir(EXAMPLES / config.parent)
-    steps = 100 if config.parent.name in ("ani_dipeptide", "snap_vacancy") else 1000
+    steps = 100 if config.parent.name == "ani_dipeptide" else 1000
     flags = f"-screen none -log none -var steps {steps}".split()
     assert main(["run", "in.lammps", "--config", config.name, "--out", str(out), "--", *flags]) == 0
     assert load(out).n_hills >= 2
