@@ -1,21 +1,23 @@
-"""The bias, or a torch potential, on a LAMMPS instance that the user drives."""
+"""The bias, or a potential, on a LAMMPS instance that the user drives."""
 
 import atexit
 import ctypes
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from torch_ttmetad.errors import InputError
+from torch_ttmetad.errors import InputError, error_context
 from torch_ttmetad.io.files import PathLike
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.fix_list import FixList
 from torch_ttmetad.lammps_interface.fixes.base import fix_line
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
-from torch_ttmetad.lammps_interface.fixes.potential import Potential, PotentialFix
+from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
 from torch_ttmetad.lammps_interface.guard import guard
 from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
+from torch_ttmetad.lammps_interface.setup_potential import as_potential
 from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.runtime.devices import share_cores_with_the_engine
 from torch_ttmetad.runtime.processes import MpiProcesses, Processes
@@ -94,19 +96,32 @@ def attach(
 
 def attach_potential(
     lmp: Any,
-    potential: Potential,
+    potential: Any,
     *,
+    elements: Sequence[str] | None = None,
     energy_unit: str | None = None,
     length_unit: str | None = None,
     device: str = "cpu",
 ) -> None:
-    """Add `potential(positions, types, box) -> energy` to the forces of `lmp`.
+    """Add a potential's energy, forces and virial to those of `lmp`.
 
-    Defines `fix potential`, in place if it exists. Its units are LAMMPS's unless they are named.
+    Defines `fix potential`, in place if it exists.
+
+    potential: an ASE calculator, or a torch function `(positions, types, box) -> energy` of the
+        (atoms, 3) positions in the order of the IDs, LAMMPS's types, and the (3, 3) lattice
+        vectors as rows, zero where the box is not periodic.
+    elements: for a calculator, the chemical symbols of LAMMPS's types 1, 2, ...
+    energy_unit, length_unit: the potential's own; by default eV and angstrom for a calculator,
+        and LAMMPS's for a torch function.
+    device: of a torch function's tensors. A calculator keeps its own.
     """
     api = LammpsApi(lmp)
     units = Units(energy_unit, length_unit)
-    fix = PotentialFix(api, _processes_of(api), potential, units, torch.device(device))
+    with error_context(PotentialFix.name):
+        model = as_potential(potential, elements, units, torch.device(device))
+    fix = PotentialFix(api, _processes_of(api), model)
+    if api.setting("box_exist") == 1:
+        fix.check_fit()  # a refusal must not leave a fix without a callback behind
     _define(api, fix.processes, fix.history, fix.name)
     fix.connect()
     _ALIVE.append(fix)

@@ -1,4 +1,4 @@
-"""What our two uses of `fix external`, the bias and a torch potential, have in common."""
+"""What our two uses of `fix external`, the bias and a potential, have in common."""
 
 import ctypes
 import os

@@ -7,17 +7,18 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from torch_ttmetad.errors import InputError, warn
+from torch_ttmetad.errors import InputError, error_context, warn
 from torch_ttmetad.io.files import PathLike, sync_path
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.checks.bias import absent_atom
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
-from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix, configured_potential
+from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
 from torch_ttmetad.lammps_interface.script.commands import Command
 from torch_ttmetad.lammps_interface.script.console import Console
 from torch_ttmetad.lammps_interface.script.interpreter import Finished, Interpreter
 from torch_ttmetad.lammps_interface.script.nesting import inner_commands, walk
+from torch_ttmetad.lammps_interface.script.packages import Packages
 from torch_ttmetad.lammps_interface.script.preflight import (
     Preflight,
     check_fix_arguments,
@@ -26,6 +27,7 @@ from torch_ttmetad.lammps_interface.script.preflight import (
 )
 from torch_ttmetad.lammps_interface.script.vocabulary import EVALUATE_ONLY, MOVE_THE_STEP
 from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
+from torch_ttmetad.lammps_interface.setup_potential import configured_potential
 from torch_ttmetad.lammps_interface.startup import open_lammps, walker_flags
 from torch_ttmetad.runtime.processes import Processes, form_walkers
 from torch_ttmetad.runtime.signals import StopSignals
@@ -68,17 +70,17 @@ class ScriptRunner:
         potential = None
         if self._config.potential is not None:
             self._preflight.check(PotentialFix.name)
-            potential = configured_potential(self._config.potential)
+            with error_context(self._config.path):
+                potential = configured_potential(self._config.potential, self._setup.device)
         define_walker = processes.walkers > 1 or not self._preflight.defines_variable("walker")
         self._lmp = open_lammps(walker_flags(flags, processes, define_walker), processes)
         self._api = LammpsApi(self._lmp)
         self._console = Console(self._lmp)
+        self._packages = Packages(self._lmp, flags)
         self._bias: BiasFix | None = None
         self._fixes: dict[str, ExternalFix] = {}
         if potential is not None:
-            fix = PotentialFix(
-                self._api, processes, *potential, self._setup.device, self._setup.history
-            )
+            fix = PotentialFix(self._api, processes, potential, self._setup.history)
             self._fixes[fix.name] = fix
         self._own_fixes = (BiasFix.name, *self._fixes)
         self._restart_step: int | None = None
@@ -97,14 +99,14 @@ class ScriptRunner:
                 if self._bias is not None:
                     self._bias.close(failed=True)
                 if self._processes.walker_comm is None:  # or closing would wait for all MPI ranks
-                    self._lmp.close()
+                    self._packages.close_lammps()
                 raise
             is_unused = self._bias is None or self._bias.recorder.clock is None
             if is_unused and self._processes.is_root:
                 warn(f"{self._script}: no dynamics ran under fix {BiasFix.name}; nothing was saved")
             if self._bias is not None:
                 self._bias.close()
-        self._lmp.close()
+        self._packages.close_lammps()
         return status
 
     def _follow_script(self) -> int:
@@ -129,6 +131,7 @@ class ScriptRunner:
             check_is_plain_dynamics(command)
         if name in ("run", "minimize") and self._bias is None:
             self._check_atoms_early()
+        self._packages.prepare_for(command)
         self._send(command)
         self._remember(command)
         if is_ours:
