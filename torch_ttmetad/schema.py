@@ -68,7 +68,7 @@ TOP = Section(
         ),
         "topology": Key(
             "text",
-            "a [structure file](analysis.md#structure-files), for [selections](#selections) by name",
+            "a [structure file](analysis.md#structure-files), for [selections](#selections)",
         ),
     },
 )

@@ -10,7 +10,7 @@ import torch
 from systems import ALANINE
 
 from torch_ttmetad import InputError, MetadynamicsWarning
-from torch_ttmetad.config.init import peptide_config
+from torch_ttmetad.config.init import starting_config
 from torch_ttmetad.errors import library_message
 from torch_ttmetad.io.topology import frame_cell, open_universe, reference_positions, select_ids
 
@@ -105,7 +105,7 @@ def pdb_lines():
 
 def config_of(lines):
     Path("x.pdb").write_text("".join(lines))
-    return peptide_config("x.pdb", False)
+    return starting_config("x.pdb", False)
 
 
 def dihedrals(lines):
@@ -137,7 +137,7 @@ def test_the_first_of_several_models_is_used(end):
 def test_a_pdb_file_as_people_save_it(name):
     text = "".join(["REMARK 1.2 Å, by Søren Müller-Grün\n", *pdb_lines()]).encode("cp1252")
     Path(name).write_bytes(gzip.compress(text) if name.endswith("gz") else text)
-    assert [cv["atoms"] for cv in tomllib.loads(peptide_config(name, False))["cv"]] == PHI_PSI
+    assert [cv["atoms"] for cv in tomllib.loads(starting_config(name, False))["cv"]] == PHI_PSI
 
 
 def test_insertion_codes_tell_residues_apart():

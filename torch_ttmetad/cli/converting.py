@@ -1,6 +1,5 @@
 """ttmetad init, compress and export."""
 
-import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -8,29 +7,21 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.files import replacing
 from ..units import PLUMED_UNITS, Units
+from .ranges import named_ranges
 
 
 def init(arguments: Namespace) -> None:
-    from ..config.init import peptide_config
+    from ..config.init import starting_config
 
     if arguments.output and Path(arguments.output).exists():
         raise InputError(f"{arguments.output} exists; choose another name")
-    text = peptide_config(arguments.topology, arguments.side_chains)
+    text = starting_config(arguments.topology, arguments.side_chains, arguments.select)
     if not arguments.output:
         sys.stdout.write(text)
         return
     with replacing(arguments.output) as stream:
         stream.write(text.encode())
     print(f"wrote {arguments.output}", file=sys.stderr)
-
-
-def _bounds(word: str) -> tuple[str, list[float]]:
-    name, _, pair = word.rpartition("=")
-    try:
-        low, high = re.split("[:,]", pair)
-        return name, [float(low), float(high)]
-    except ValueError:
-        raise InputError(f"--bounds: expected NAME=LOW:HIGH, found '{word}'") from None
 
 
 def compress(arguments: Namespace) -> None:
@@ -46,7 +37,7 @@ def compress(arguments: Namespace) -> None:
     record, relative = import_hills(
         arguments.hills,
         arguments.out,
-        dict(_bounds(word) for word in arguments.bounds),
+        named_ranges(arguments.bounds, "--bounds"),
         units,
         arguments.length,
         arguments.temperature,

@@ -1,27 +1,24 @@
-"""A starting config for a peptide, from the names of its atoms."""
+"""A starting config that biases a molecule's torsions."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..bias.blocks import RECOMMENDED_BIAS_FACTOR, recommended_blocks
-from ..errors import InputError, warn
+from ..errors import InputError, error_context, warn
 from ..io.files import PathLike
-from ..io.topology import atom_ids, open_universe, warn_of_serial_numbers
-from ..limits import MAX_CVS
-
-_LONGEST_PEPTIDE_BOND = 2.0  # angstrom
-# The side chain's atoms outward from CB, each under its possible names.
-_CHAIN = (
-    ("CG", "CG1", "OG", "OG1", "SG"),
-    ("CD", "CD1", "OD1", "ND1", "SD"),
-    ("CE", "NE", "OE1"),
-    ("NZ", "CZ"),
+from ..io.topology import (
+    atom_ids,
+    has_lammps_ids,
+    open_universe,
+    select_ids,
+    warn_of_serial_numbers,
 )
-_LONG_SIDE_CHAINS = ("ARG", "LYS", "LYN", "GLU", "GLH", "GLN", "MET")
-_RING_BACKBONES = ("PRO", "HYP")
+from ..limits import MAX_CVS
+from .named_torsions import Torsion, in_biopolymer, nucleic_torsions, peptide_torsions
+from .rotatable import rotatable_torsions
+from .selectors import beyond_the_topology
+from .system import SystemAtoms
 
 _TEMPLATE = """\
 # Written by `ttmetad init`. Atoms are LAMMPS atom IDs; check that they match your data file.
@@ -38,85 +35,68 @@ blocks = "{blocks}"
 """
 
 
-def _named(residue: Any, *names: str) -> Any:
-    atoms = {atom.name.upper(): atom for atom in residue.atoms}
-    return next((atoms[name] for name in names if name in atoms), None)
+def starting_config(topology: PathLike, side_chains: bool, selection: str | None = None) -> str:
+    """With the torsions of peptides and nucleic acids, or else those of rotatable bonds.
 
-
-def _are_linked(carbon: Any, nitrogen: Any) -> bool:
-    from MDAnalysis.lib.distances import calc_bonds
-
-    if carbon is None or nitrogen is None:
-        return False
-    universe = carbon.universe
-    if hasattr(universe, "trajectory"):
-        pair = (carbon.position, nitrogen.position)
-        length = min(calc_bonds(*pair), calc_bonds(*pair, box=universe.dimensions))
-        return bool(length < _LONGEST_PEPTIDE_BOND)
-    if hasattr(universe, "bonds"):
-        return nitrogen in carbon.bonded_atoms
-    return bool(carbon.segment == nitrogen.segment)
-
-
-def _dihedrals(universe: Any, side_chains: bool) -> Iterator[tuple[str, Any, list[Any]]]:
-    residues, numbers = universe.residues, itertools.count(1)
-    for k, residue in enumerate(residues):
-        n, ca, c = (_named(residue, name) for name in ("N", "CA", "C"))
-        if n is None or ca is None or c is None:
-            continue
-        number = next(numbers)
-        before = _named(residues[k - 1], "C", "CY") if k else None
-        after = _named(residues[k + 1], "N", "NT") if k + 1 < len(residues) else None
-        # CHARMM keeps the caps in the end residues, as CY and NT.
-        before = before if _are_linked(before, n) else _named(residue, "CY")
-        after = after if _are_linked(c, after) else _named(residue, "NT")
-        if before is not None and residue.resname not in _RING_BACKBONES:
-            yield f"phi{number}", residue, [before, n, ca, c]
-        if after is not None:
-            yield f"psi{number}", residue, [n, ca, c, after]
-        if side_chains and residue.resname not in _RING_BACKBONES:
-            reach = 4 if residue.resname in _LONG_SIDE_CHAINS else 2
-            chain = [n, ca, _named(residue, "CB"), *(_named(residue, *x) for x in _CHAIN[:reach])]
-            chain = list(itertools.takewhile(lambda atom: atom is not None, chain))
-            for first in range(len(chain) - 3):
-                yield f"chi{first + 1}_{number}", residue, chain[first : first + 4]
-
-
-def _names(found: list[tuple[str, Any, list[Any]]]) -> set[str]:
-    return {name for _, residue, _ in found for name in residue.atoms.names}
-
-
-def _label(residue: Any) -> str:
-    return f"{residue.resname} {residue.resid}{getattr(residue, 'icode', '')}"
-
-
-def peptide_config(topology: PathLike, side_chains: bool) -> str:
+    A `selection` gets both: the first for its residues, the second for its other atoms.
+    """
     universe = open_universe(topology)
-    has_names = all(hasattr(universe.atoms, what) for what in ("names", "resnames"))
-    found = list(_dihedrals(universe, side_chains)) if has_names else []
+    with error_context(f"{topology}: --select"):
+        chosen = universe.atoms if selection is None else _selected(universe, selection)
+    found = [*peptide_torsions(chosen, side_chains), *nucleic_torsions(chosen)]
+    # A lone amino acid has no phi or psi, but its bonds turn.
+    others = chosen[~in_biopolymer(chosen)] if found else chosen
+    if len(others) and (selection is not None or not found):
+        found += rotatable_torsions(others, is_selection=selection is not None)
     if not found:
         raise InputError(
-            f"{topology}: expected a peptide with atoms named N, CA and C, as in a PDB file, "
-            "found no backbone dihedral"
+            f"{topology}: expected a peptide with atoms named N, CA and C, a nucleic acid, or a "
+            f"molecule with a rotatable bond, found none{' in the selection' * bool(selection)}"
         )
-    warn_of_serial_numbers(universe.atoms[[atom.index for *_, atoms in found for atom in atoms]])
-    if not any(name.lstrip("0123456789").upper().startswith("H") for name in _names(found)):
+    used = universe.atoms[[atom.index for torsion in found for atom in torsion.atoms]]
+    warn_of_serial_numbers(used)
+    if _lacks_hydrogens(used.residues.atoms):
         warn(
-            f"{topology}: the peptide has no hydrogens; if the simulated system has them, these "
+            f"{topology}: the molecule has no hydrogens; if the simulated system has them, these "
             "atom IDs are wrong: give a file with all of its atoms"
         )
     if len(found) > MAX_CVS:
-        warn(f"found {len(found)} dihedrals, but at most {MAX_CVS} can be biased; delete some")
+        warn(
+            f"found {len(found)} dihedrals, but at most {MAX_CVS} can be biased; delete some, or "
+            'choose a part, as with --select "resid 10:14"'
+        )
+    return _config_text(found, atom_ids(universe.atoms))
+
+
+def _selected(universe: Any, text: str) -> Any:
+    atoms, ids = universe.atoms, atom_ids(universe.atoms)
+    try:
+        found = select_ids(universe, text)
+    except InputError as error:
+        types = atoms.types.astype(int) if has_lammps_ids(universe) else None
+        system = SystemAtoms(ids, getattr(atoms, "masses", np.ones(len(ids))), types=types)
+        found = beyond_the_topology(text, error).ids(system)
+    return atoms[np.isin(ids, found)]
+
+
+def _lacks_hydrogens(atoms: Any) -> bool:
+    """A LAMMPS file has no names, and is the simulated system itself."""
+    names = getattr(atoms, "names", ["H"])
+    return not any(name.lstrip("0123456789").upper().startswith("H") for name in names)
+
+
+def _config_text(torsions: list[Torsion], ids: np.ndarray) -> str:
     # The widths of arXiv:2603.13549, which grow with the number of CVs.
-    sigma = round(float(np.interp(len(found), [2, 6, 8, 10], [0.25, 0.3, 0.35, 0.4])), 2)
-    ids = atom_ids(universe.atoms)
-    tables = [
-        f'[[cv]]\nname = "{name}"  # {_label(residue)}\nkind = "dihedral"\n'
-        f"atoms = {[int(ids[atom.index]) for atom in atoms]}"
-        f"  # {' '.join(atom.name for atom in atoms)}\nsigma = {sigma}  # radians\n"
-        for name, residue, atoms in found
-    ]
-    blocks = recommended_blocks(len(found))
+    sigma = round(float(np.interp(len(torsions), [2, 6, 8, 10], [0.25, 0.3, 0.35, 0.4])), 2)
+    tables = []
+    for name, atoms, remark in torsions:
+        names = f"  # {' '.join(atom.name for atom in atoms)}" if hasattr(atoms[0], "name") else ""
+        tables.append(
+            f'[[cv]]\nname = "{name}"  # {remark}\nkind = "dihedral"\n'
+            f"atoms = {[int(ids[atom.index]) for atom in atoms]}{names}\n"
+            f"sigma = {sigma}  # radians\n"
+        )
+    blocks = recommended_blocks(len(torsions))
     which = "" if blocks == "pairs" else " that are at most two apart in this file"
     return _TEMPLATE.format(
         cvs="\n".join(tables), bias_factor=RECOMMENDED_BIAS_FACTOR, which=which, blocks=blocks

@@ -9,7 +9,6 @@ from typing import Any
 
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet, adopt_anchors, describe, rebuild
-from ..cvs.registry import is_built_in
 from ..errors import InputError, error_context, positive_number, suggest, whole_number
 from ..io.elements import element_symbol
 from ..io.files import PathLike, read_text
@@ -19,15 +18,14 @@ from ..metadynamics import TTMetadynamics
 from ..schema import REQUIRED, TABLES, TOP, WALL
 from ..store.settings import differences
 from ..units import BOLTZMANN, Units
-from .cv_tables import CVTable, Masses, config_kinds, unit_masses
-from .selectors import Selector, is_stand_in
+from .cv_tables import Masses, unit_masses
+from .selectors import Selector, fit_stand_ins, is_stand_in
 from .structures import StructureFile, reference_file, topology_file
 from .system import SystemAtoms
 from .tables import Table
 
 TOP_KEYS = (*TOP.keys, "cv", "wall", *TABLES)
 _UNIT_STYLES = {"real": Units("kcal/mol", "angstrom"), "metal": Units("eV", "angstrom")}
-_TRIAL_UNITS = _UNIT_STYLES["real"]
 
 
 class Config:
@@ -49,20 +47,10 @@ class Config:
             self._read(Table(content, "", self.path.parent, TOP).allow(TOP_KEYS))
         # A dry run in one system of units finds nearly every mistake before an engine starts.
         with warnings.catch_warnings(action="ignore"):
-            if all(map(self._takes_stand_ins, self.cvs, self._selectors)):
-                units = self.units or _TRIAL_UNITS
+            units = self.units or _UNIT_STYLES["real"]
+            if all(fit_stand_ins(cv, units) for cv in self.cvs):
                 self._build(units, BOLTZMANN / units.to_plumed("energy"), unit_masses)
             self.structure_files = self._structure_files()
-
-    @staticmethod
-    def _takes_stand_ins(cv: CVTable, selector: Selector) -> bool:
-        """A user's own kind may insist on its number of atoms."""
-        if selector.pending and not is_built_in(config_kinds()[cv.kind]):
-            try:
-                cv.build(_TRIAL_UNITS, unit_masses)
-            except Exception:
-                return False
-        return True
 
     @property
     def needs_system(self) -> bool:

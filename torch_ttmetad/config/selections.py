@@ -158,7 +158,7 @@ class Selection:
         self.keywords.add(keyword)
         if keyword == "all":
             return lambda atoms: np.ones(len(atoms.ids), dtype=bool)
-        masks = []
+        masks: list[_Mask] = []
         while self._words and (
             self._next() not in (*_OPERATORS, *KEYWORDS)
             or (not masks and self._is_name(keyword, self._words[-1]))

@@ -1,16 +1,22 @@
 """Who answers a config's selections: its topology, the system that runs, or stand-ins."""
 
+import contextlib
+import re
 from collections.abc import Sequence
+from typing import Any
 
-from ..errors import InputError, error_context
+from ..cvs.registry import is_built_in
+from ..errors import InputError, error_context, warn
 from ..io.topology import atom_ids, open_universe, select_ids
-from .cv_tables import CVTable, config_kinds
+from ..units import Units
+from .cv_tables import CVTable, config_kinds, unit_masses
 from .selections import Selection
 from .system import SystemAtoms
 from .tables import Table
 
 _FIRST_STAND_IN = 2**30  # no ID that a config names
 _STAND_INS = 4  # enough for any built-in kind
+_MOST_TRIED = 32
 _REFERENCE_STAND_INS = 500  # too many to lie on one line
 
 
@@ -29,7 +35,10 @@ class Selector:
 
     def draft(self) -> CVTable:
         table = self._table
-        cv = CVTable(table, self._answer_now)
+        try:
+            cv = CVTable(table, self._answer_now)
+        except InputError as error:
+            raise InputError(re.sub(r"atom (\d+)", self._named, str(error))) from None
         self.known_ids = [atom for group in cv.groups for atom in group if not is_stand_in(atom)]
         if not self.pending:
             return cv
@@ -49,6 +58,12 @@ class Selector:
         self.known_ids = [atom for group in cv.groups for atom in group]
         return cv
 
+    def _named(self, atom: re.Match[str]) -> str:
+        """For a message: a stand-in goes by its selection."""
+        texts = dict(enumerate(self.pending))
+        text = texts.get((int(atom[1]) - _FIRST_STAND_IN) // _STAND_INS)
+        return atom[0] if text is None else f"the selection '{text}'"
+
     def _answer_now(self, text: str) -> list[int]:
         if "topology" not in self._top:
             self.pending[text] = Selection(text)
@@ -56,9 +71,11 @@ class Selector:
             universe = self._top.read("topology", open_universe)
             try:
                 self.from_topology[text] = select_ids(universe, text)
-                return self.from_topology[text]
             except InputError as error:
-                self.pending[text] = _beyond_the_topology(text, error)
+                self.pending[text] = beyond_the_topology(text, error)
+            else:
+                _warn_of_another_meaning(text, universe)
+                return self.from_topology[text]
         first = _FIRST_STAND_IN + _STAND_INS * list(self.pending).index(text)
         has_sites = config_kinds()[self._table.text("kind").lower()].site_count
         return list(range(first, first + (1 if has_sites else _STAND_INS)))
@@ -77,7 +94,31 @@ def is_stand_in(atom: int) -> bool:
     return atom >= _FIRST_STAND_IN
 
 
-def _beyond_the_topology(text: str, error: InputError) -> Selection:
+def fit_stand_ins(cv: CVTable, units: Units) -> bool:
+    """Whether a CV can be built yet. A user's own kind may insist on a number of atoms."""
+    if is_built_in(config_kinds()[cv.kind]) or not any(is_stand_in(max(g)) for g in cv.groups):
+        return True
+    trials = [cv.groups[0]]
+    if not config_kinds()[cv.kind].site_count:
+        trials += [list(range(1, count + 1)) for count in range(1, _MOST_TRIED + 1)]
+    for ids in trials:
+        cv.groups[0] = ids
+        with contextlib.suppress(Exception):  # the real atoms will bring it up again
+            cv.build(units, unit_masses)
+            return True
+    return False
+
+
+def _warn_of_another_meaning(text: str, universe: Any) -> None:
+    if re.search(r"\btype\s+\d+\b", text) and not any(
+        str(kind).isdigit() for kind in getattr(universe.atoms, "types", ())
+    ):
+        warn(f"the selection '{text}' is read against the topology, whose types are not numbers")
+    if re.search(r"\d:\d+:\d", text):
+        warn(f"the selection '{text}' is read against the topology, where a range has no step")
+
+
+def beyond_the_topology(text: str, error: InputError) -> Selection:
     """The selection, if it asks what a topology may not know; otherwise the topology's error."""
     try:
         selection = Selection(text)

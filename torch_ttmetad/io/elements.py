@@ -29,7 +29,8 @@ def element_of_mass(mass: float) -> str | None:
     fits = [
         symbol
         for symbol, standard in element_masses().items()
-        if abs(mass - standard) <= rounding + max(6e-4 * standard, 0.002)
+        if standard % 1  # a whole number marks an element with no standard weight, as Po beside Bi
+        and abs(mass - standard) <= rounding + max(6e-4 * standard, 0.002)
     ]
     return fits[0] if len(fits) == 1 else None
 

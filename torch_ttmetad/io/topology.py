@@ -101,7 +101,7 @@ def open_trajectory(topology: PathLike, trajectory: PathLike) -> Any:
     return universe
 
 
-def _has_lammps_ids(universe: Any) -> bool:
+def has_lammps_ids(universe: Any) -> bool:
     """A Universe that the user made has only its file's name to tell."""
     by_name = str(universe.filename).lower().endswith(".data")
     return bool(getattr(universe, "has_lammps_ids", by_name))
@@ -109,13 +109,13 @@ def _has_lammps_ids(universe: Any) -> bool:
 
 def atom_ids(atoms: Any) -> np.ndarray:
     """LAMMPS IDs: those of a data file or dump, or else places in the file, counted from 1."""
-    return np.asarray(atoms.ids if _has_lammps_ids(atoms.universe) else atoms.indices + 1)
+    return np.asarray(atoms.ids if has_lammps_ids(atoms.universe) else atoms.indices + 1)
 
 
 def warn_of_serial_numbers(atoms: Any) -> None:
     """Where the file numbers these atoms otherwise than we do, either may be what was meant."""
     universe = atoms.universe
-    if _has_lammps_ids(universe) or not hasattr(atoms, "ids"):
+    if has_lammps_ids(universe) or not hasattr(atoms, "ids"):
         return
     before = universe.atoms[: atoms.indices.max() + 1]
     skipped = (np.diff(before.ids, prepend=0) - 1) % _SERIAL_WRAP
