@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..cvs.base import CollectiveVariable
-from ..cvs.collection import CVSet, adopt_anchors, describe, rebuild
+from ..cvs.collection import adopt_anchors, describe, rebuild
 from ..errors import InputError, error_context, positive_number, suggest, whole_number
 from ..io.elements import element_symbol
 from ..io.files import PathLike, read_text
@@ -82,8 +82,8 @@ class Config:
     def with_code(self, metad: TTMetadynamics, stored: dict[str, Any]) -> TTMetadynamics:
         """Give a loaded bias back its TorchScript CVs. `stored` is the run's description."""
         scripted = {cv.names[0]: cv for cv in self.cvs if cv.kind == "torchscript"}
-        for part in ("cvs", "logged"):
-            members: list[CollectiveVariable] = []
+        parts: dict[str, list[CollectiveVariable]] = {"cvs": [], "logged": []}
+        for part, members in parts.items():
             for description in stored[part]:
                 table = scripted.get(description["name"])
                 if table is None:
@@ -96,7 +96,7 @@ class Config:
                 adopt_anchors(members[-1:], [description])
                 for difference in differences(description, describe(members[-1:])[0]):
                     raise InputError(f"{self.path}: not the run's config: {difference}")
-            setattr(metad, part, CVSet(members))
+        metad.set_cvs(parts["cvs"], parts["logged"])
         return metad
 
     def _read(self, top: Table) -> None:
