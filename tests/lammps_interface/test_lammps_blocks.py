@@ -1,6 +1,7 @@
 """A parallel bias over blocks in LAMMPS: files, resume, walkers and other runs' starts."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -100,7 +101,7 @@ def test_walkers_hold_the_bias_that_the_folder_gives():
     assert set(reweight("run").walker) == {0, 1}
 
 
-def test_frozen_and_exported_it_exerts_the_same_forces_and_the_report_names_its_blocks():
+def test_frozen_and_exported_it_exerts_the_same_forces():
     run(f"{START}{FIX}run 100\n", CONFIG)
     export(load("run"), "bias.pt", input="positions")
     script = f"{START}{FIX}{DUMP.format(every=20, file='${name}')}run 20\n"
@@ -112,5 +113,16 @@ def test_frozen_and_exported_it_exerts_the_same_forces_and_the_report_names_its_
     np.testing.assert_allclose(frames("a")[20], frames("b")[20], atol=1e-3)
     assert table("run-a/COLVAR")["ttmetad.bias"].min() > 1
     assert not len(table("run-a/HILLS.blocks")["time"])
-    assert main(["report", "run"]) == 0
-    assert "phi, psi, d" in Path("run/report.html").read_text()
+
+
+def test_the_report_gives_the_blocks_shares():
+    run(f"{START}{FIX}run 400\n", PAIRS + "height = 0.6\n")
+    assert main(["report", "run", "--discard", "0"]) == 0
+    shown = re.findall(r"(\w+), (\w+) \(([\d.]+)%\)", Path("run/report.html").read_text())
+    # Tempering makes a hill's height go as its block's share to the power g / (g - 1).
+    hills = table("run/HILLS.blocks")
+    shares = np.array([hills[f"height:{a},{b}"] ** (11 / 12) for a, b, _ in shown])
+    expected = 100 * (shares / shares.sum(0)).mean(1)
+    assert len(shown) == 3
+    assert np.ptp(expected) > 5
+    np.testing.assert_allclose([float(share) for *_, share in shown], expected, atol=0.1)

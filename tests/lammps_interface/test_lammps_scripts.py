@@ -178,14 +178,15 @@ def test_a_progress_line_may_fall_due_at_a_runs_set_up(monkeypatch, capfd):
 def test_molecules_whose_bonds_lie_in_a_template_run():
     Path("dimer.mol").write_text(
         "\n2 atoms\n1 bonds\n\nCoords\n\n1 0 0 0\n2 1 0 0\n\n"
-        "Types\n\n1 1\n2 1\n\nBonds\n\n1 1 1 2\n"
+        "Types\n\n1 1\n2 1\n\nBonds\n\n1 1 1 2\n\n"
+        "Special Bond Counts\n\n1 1 0 0\n2 1 0 0\n\nSpecial Bonds\n\n1 2\n2 1\n"
     )
     script = f"""units real
 molecule dimer dimer.mol
 atom_style template dimer
 lattice sc 4
 region box block 0 3 0 3 0 2
-create_box 1 box bond/types 1
+create_box 1 box bond/types 1 extra/special/per/atom 1
 create_atoms 0 box mol dimer 7
 mass 1 12
 pair_style zero 4
