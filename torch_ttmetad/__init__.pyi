@@ -18,6 +18,7 @@ from .cvs.sites import Angle as Angle
 from .cvs.sites import Centre as Centre
 from .cvs.sites import Dihedral as Dihedral
 from .cvs.sites import Distance as Distance
+from .cvs.steinhardt import Steinhardt as Steinhardt
 from .errors import InputError as InputError
 from .errors import MetadynamicsWarning as MetadynamicsWarning
 from .errors import RunError as RunError

@@ -32,9 +32,11 @@ class AtomIdentity:
         shifts = self._shortest(np.where(np.isnan(before), 0, now - before))
         distances = np.linalg.norm(shifts, axis=1)
         moved = [k for k in np.argsort(-distances)[:_TRACED] if distances[k] > _UNMOVED]
+        if not moved:
+            return
         # Shifting a perfect lattice, too, puts atoms in each other's places.
         is_shift = not has_run and count == self._count and np.ptp(shifts, axis=0).max() < _UNMOVED
-        if not moved or is_shift:
+        if is_shift:
             return
         heirs = {int(self._ids[k]): self._atom_at(before[k]) for k in moved}
         renumbered = {old: new for old, new in heirs.items() if new not in (0, old)}

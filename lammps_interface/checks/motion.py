@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ttmetad.cvs.graph import sources_of
+from torch_ttmetad.cvs.neighbours import NeighbourCV
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.runtime.evaluator import Evaluator
@@ -33,11 +35,16 @@ class MotionWatch:
         self._api, self._processes, self._evaluator = api, processes, evaluator
         self._sigma, self._kT = np.array(metad.sigma), metad.kT
         self._names = [axis.name for axis in metad.cvs.axes]
-        self._rows = [
-            np.isin(evaluator.atoms, cv.atom_indices.tolist()) | cv.uses_all_atoms
-            for cv in metad.all_cvs
-            for _ in cv.axes
-        ][: len(self._names)]
+        columns = {axis.name: k for k, axis in enumerate(metad.all_axes)}
+        self._rows, self._cutoff_columns = [], {}
+        for name in self._names:
+            sources = sources_of([name], metad.all_cvs)
+            rows = np.full(len(evaluator.atoms), any(cv.uses_all_atoms for cv in sources))
+            for cv in sources:
+                rows |= np.isin(evaluator.atoms, cv.atom_indices.tolist())
+            self._rows.append(rows)
+            if all(isinstance(cv, NeighbourCV) and cv.cutoff for cv in sources):
+                self._cutoff_columns[name] = [columns[cv.name] for cv in sources]
         self.restart()
 
     def restart(self) -> None:
@@ -62,6 +69,11 @@ class MotionWatch:
         has_moved = abs(now.positions - then.positions) > _NEGLIGIBLE
         # Atoms that nothing pushes may well rest, or coast.
         for name, rows, constant in zip(self._names, self._rows, is_constant, strict=True):
+            if constant and (cause := self._why_constant(name, rows)):
+                yield f"CV '{name}' has not changed in {steps - then.steps} steps; {cause}"
+                continue
+            if not rows.any():
+                continue
             if change := abs(now.velocities[rows] - then.velocities[rows]).max():
                 is_jostled = change > _NEGLIGIBLE * abs(velocities[rows]).max()
                 is_stuck = constant and is_jostled and has_moved[rows].any()
@@ -75,3 +87,12 @@ class MotionWatch:
                     "expected a fix to integrate its atoms, and none to freeze them or hold them "
                     "rigid"
                 )
+
+    def _why_constant(self, name: str, rows: np.ndarray) -> str | None:
+        """A cause that does not lie in how its atoms are integrated."""
+        if not rows.any():
+            return "it acts through the pressure alone, so expected a barostat"
+        columns = self._cutoff_columns.get(name)
+        if columns and abs(self._evaluator.values[columns]).max() < _NEGLIGIBLE:
+            return "no pair is within its cutoff, and until one is the bias cannot push it"
+        return None

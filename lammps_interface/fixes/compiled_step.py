@@ -8,10 +8,10 @@ from typing import Any
 
 from numba import types
 
-from torch_ttmetad.kernels.entry import cached_c_function
 from torch_ttmetad.kernels.layout import plan_at
 from torch_ttmetad.kernels.native import (
     c_caller,
+    cached_c_function,
     compiled,
     doubles,
     ints,
@@ -65,7 +65,9 @@ def _locate(context: Any, count: int, n_local: int, ids: int) -> int:
     for index in range(n_local):
         atom = _id_at(context, ids, index)
         if sieve[atom & (SIEVE_SIZE - 1)]:
-            low, high = 0, count - 1
+            # IDs rise by one or more, so in a run of consecutive ones this leaves no search.
+            low = min(count - 1, max(0, count - 1 - (wanted[count - 1] - atom)))
+            high = min(count - 1, atom - wanted[0])
             while low < high:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if wanted[middle] < atom else (low, middle)

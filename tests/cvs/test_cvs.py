@@ -4,6 +4,7 @@ import copy
 import json
 import math
 
+import neighbour_sums
 import numpy as np
 import pytest
 import torch
@@ -24,6 +25,7 @@ from torch_ttmetad import (
     Gyration,
     InputError,
     Position,
+    Steinhardt,
     TorchCV,
     TTMetadynamics,
 )
@@ -76,6 +78,24 @@ CASES = {
     "coordination within": (
         Coordination("s", [4, 5, 6], r0=1.5, power=2, bounds=(0, 3)),
         contacts([(4, 5), (4, 6), (5, 6)], 2),
+    ),
+    "coordination with a cutoff": (
+        Coordination("s", range(8), r0=1.5, cutoff=2.5, bounds=(0, 28)),
+        neighbour_sums.coordination(X, None, range(8), None, 1.5, 2.5),
+    ),
+    "mean coordination with odd powers": (
+        Coordination(
+            "s", [0, 1], [1, 2], r0=1.5, power=3, denominator_power=7, mean=True, bounds=(0, 2)
+        ),
+        neighbour_sums.coordination(X, None, [0, 1], [1, 2], 1.5, 1e3, 3, 7, mean=True),
+    ),
+    "steinhardt": (
+        Steinhardt("s", range(8), cutoff=2.5, inner_cutoff=1.0, bounds=(0, 1)),
+        neighbour_sums.steinhardt(X, None, range(8), None, 6, 1.0, 2.5),
+    ),
+    "steinhardt of all bonds": (
+        Steinhardt("s", [0, 1], range(8), cutoff=3.0, degree=4, average="bonds", bounds=(0, 1)),
+        neighbour_sums.steinhardt(X, None, [0, 1], range(8), 4, 2.55, 3.0, "bonds"),
     ),
     "gyration": (
         Gyration("s", Centre(range(5), MASSES), (0, 5)),

@@ -116,6 +116,7 @@ def test_the_minimum_image_is_the_shortest(seed):
 
 @pytest.mark.parametrize("seed", range(14))
 def test_every_kind_follows_a_molecule_that_tumbles_through_the_faces(seed):
+    warnings.filterwarnings("ignore", ".*only the nearest image")  # r0 is large on purpose
     rng = np.random.default_rng(seed)
     basis, cell = random_cell(seed, least=12)
     molecule, reference = rng.uniform(-1.2, 1.2, (2, 6, 3))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..errors import warn
-from . import cell, component, formula, groups, position  # noqa: F401  they register their kinds
+from . import cell, component, formula, groups, position, steinhardt  # noqa: F401  to register
 from .base import CollectiveVariable, Variable, as_variable
 from .custom import TorchCV
 from .images import scaled_anchor

@@ -6,70 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, abridged, positive_number, whole_number
-from ..limits import MAX_COORDINATION_PAIRS
+from ..errors import InputError, abridged
 from .alignment import best_overlap
-from .base import Bounds, CollectiveVariable, atom_list, make_axis
+from .base import Bounds, CollectiveVariable, make_axis
 from .bodies import find_body
+from .coordination import Coordination as Coordination  # stored modules look for it here
 from .images import Anchor, body_anchor
 from .periodic import is_clear, minimum_image
 from .shortcuts import surely_all
 from .sites import Centre, checked_centre
-
-
-class Coordination(CollectiveVariable):
-    """The sum of 1 / (1 + (r / r0)^power) over pairs of distinct atoms.
-
-    Pairs join `atoms` with `neighbours`, or, without those, lie within `atoms`, each once.
-    Both are indices from 0. r0: in the positions' unit. power: an even number.
-    bounds: (lower, upper), needed if it is biased.
-    """
-
-    kind = "coordination"
-    config_keys = {"neighbours": "atoms", "r0": "length", "power": "plain"}
-    pair_weights: Tensor
-
-    def __init__(
-        self,
-        name: str,
-        atoms: Sequence[int],
-        neighbours: Sequence[int] | None = None,
-        *,
-        r0: float,
-        power: int = 6,
-        bounds: Bounds = None,
-    ) -> None:
-        first = atom_list(atoms, name, 2 if neighbours is None else 1)
-        second = first if neighbours is None else atom_list(neighbours, name)
-        if len(first) * len(second) > MAX_COORDINATION_PAIRS:
-            raise InputError(
-                f"CV '{name}': found {len(first) * len(second):,} pairs, "
-                f"but the limit is {MAX_COORDINATION_PAIRS:,}"
-            )
-        super().__init__([make_axis(name, bounds)], first + second)
-        self.r0 = positive_number(r0, f"CV '{name}': r0")
-        self.power = whole_number(power, f"CV '{name}': power", 2, 24)
-        if self.power % 2:
-            raise InputError(f"CV '{name}': power: expected an even number, found {power}")
-        self.split = len(first)
-        self.within = neighbours is None
-        distinct = torch.tensor(first)[:, None] != torch.tensor(second)
-        self.constant("pair_weights", distinct.flatten() * (0.5 if self.within else 1.0))
-
-    def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
-        pairs = points[..., : self.split, None, :] - points[..., None, self.split :, :]
-        scaled = minimum_image(pairs.flatten(-3, -2), box) / self.r0
-        contacts = 1 / (1 + (scaled * scaled).sum(-1) ** (self.power // 2))
-        return (contacts * self.pair_weights.to(points.dtype)).sum(-1, keepdim=True)
-
-    def arguments(self) -> dict[str, Any]:
-        atoms = self.atom_indices.tolist()
-        return super().arguments() | {
-            "atoms": atoms[: self.split],
-            "neighbours": None if self.within else atoms[self.split :],
-            "r0": self.r0,
-            "power": self.power,
-        }
 
 
 class ShapeCV(CollectiveVariable):

@@ -1,54 +1,38 @@
-"""Compiled: the kinds of cvs/groups.py."""
+"""Compiled: the CVs of whole groups of atoms."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ...cvs.groups import RMSD, Coordination, Gyration
-from ..native import compiled, doubles
+from ...cvs.coordination import Coordination
+from ...cvs.groups import RMSD, Gyration
+from ...cvs.steinhardt import Steinhardt
+from ..native import address, compiled
+from . import coordination, neighbours
 from .layout import entry_at
-from .periodic import centres, minimum_image
-from .vectors import ZERO, Vector, add_strain, combine, cross, dot, minus, plus, row, scaled
+from .periodic import centres
+from .steinhardt import SteinhardtLayout
+from .vectors import ZERO, Vector, add_strain, combine, cross, dot, minus, plus, scaled
 
-KINDS = (Coordination, Gyration, RMSD)
-_COORDINATION, _GYRATION, _RMSD = range(len(KINDS))
+KINDS = (Coordination, Gyration, RMSD, Steinhardt)
+_COORDINATION, _GYRATION, _RMSD, _STEINHARDT = range(len(KINDS))
+_LAYOUTS: dict[type, Any] = {
+    Coordination: coordination.CoordinationLayout,
+    Steinhardt: SteinhardtLayout,
+}
 
 
-def lay_out(cv: Any, record: np.void, entries: np.ndarray) -> None:
-    if isinstance(cv, Coordination):
-        record["option"], record["split"], record["scale"] = cv.power, cv.split, cv.r0**-2
-        entries["share"] = 0.5 if cv.within else 1.0
-    else:
-        entries["share"] = cv.shares.flatten().tolist()
+def lay_out(cv: Any, record: np.void, entries: np.ndarray) -> Any:
+    """Returns what owns the memory that the record points to, if any."""
+    if type(cv) in _LAYOUTS:
+        own = _LAYOUTS[type(cv)](cv)
+        record["split"], record["data"] = cv.split, address(own.record)
+        return own
+    entries["share"] = cv.shares.flatten().tolist()
     if isinstance(cv, RMSD):
         entries["rx"], entries["ry"], entries["rz"] = cv.reference.T.tolist()
-
-
-@compiled
-def _coordination(plan: Any, cv: Any, strain: Any) -> float:
-    positions = doubles(plan.positions)
-    for k in range(cv.first, cv.last):
-        entry = entry_at(plan.entries, k)
-        entry.gx, entry.gy, entry.gz = ZERO
-    value = 0.0
-    split = cv.first + cv.split
-    for i in range(cv.first, split):
-        one = entry_at(plan.entries, i)
-        for j in range(split, cv.last):
-            other = entry_at(plan.entries, j)
-            if one.slot == other.slot:
-                continue
-            link = minimum_image(plan, minus(row(positions, one.slot), row(positions, other.slot)))
-            square = dot(link, link) * cv.scale
-            lower_power = square ** (cv.option // 2 - 1)
-            contact = 1 / (1 + lower_power * square)
-            value += one.share * contact
-            pull = scaled(-one.share * cv.option * cv.scale * lower_power * contact**2, link)
-            one.gx, one.gy, one.gz = plus((one.gx, one.gy, one.gz), pull)
-            other.gx, other.gy, other.gz = minus((other.gx, other.gy, other.gz), pull)
-            add_strain(strain, link, pull)
-    return value
+    return None
 
 
 @compiled
@@ -103,7 +87,9 @@ def _shape(plan: Any, cv: Any, strain: Any) -> float:
 @compiled
 def measure(plan: Any, cv: Any, strain: Any) -> float:
     if cv.kind == _COORDINATION:
-        return _coordination(plan, cv, strain)
+        return coordination.measure(plan, cv, strain)
+    if cv.kind == _STEINHARDT:
+        return neighbours.measure(plan, cv, strain)
     if cv.kind in (_GYRATION, _RMSD):
         return _shape(plan, cv, strain)
     return math.nan
