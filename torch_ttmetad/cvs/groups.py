@@ -28,7 +28,8 @@ class ShapeCV(CollectiveVariable):
         indices, weights = checked_centre(atoms, name, least)
         super().__init__([make_axis(name, bounds, False, "length")], indices)
         self.group = {"atoms": indices, "weights": weights}
-        self.constant("shares", [[weight / sum(weights)] for weight in weights])
+        total = sum(weights)
+        self.constant("shares", [[weight / total] for weight in weights])
 
     def centred(self, points: Tensor, box: Tensor | None) -> Tensor:
         whole = self.made_whole(points, box)
