@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ CELLS = {4000: "0 10 0 10 0 10", 40_000: "0 25 0 20 0 20"}
 STEPS = {4000: 100, 40_000: 25}  # in a turn
 COPPER = """
 units metal
+atom_modify map array
 lattice fcc 3.615
 region box block {cells}
 create_box 1 box
@@ -39,7 +41,7 @@ velocity all create 600 1 loop geom
 timestep 0.005
 fix move all nve
 """
-# With this tolerance its switching function is ours. It renews its pair list by the clock.
+# With this tolerance its switching function is ours. Its pair list is renewed at fixed steps.
 COLVARS = """
 colvarsTrajFrequency 0
 colvarsRestartFrequency 0
@@ -78,9 +80,12 @@ def step_time(lmp: Any, steps: int) -> Measure:
 
 
 def crystal(atoms: int, repeats: int, processes: Processes, folder: Path) -> Iterator[Row]:
+    attached = ExitStack()
+
     def biased(cv: Any, sigma: float) -> Measure:
         lmp, metad = copper(atoms, processes), TTMetadynamics([cv], sigma, 0.01, 8, KT)
-        attach(lmp, metad, folder / f"{cv.name}{atoms}", pace=PACE, progress=False)
+        run = folder / f"{cv.name}{atoms}"
+        attached.enter_context(attach(lmp, metad, run, pace=PACE, progress=False))
         return step_time(lmp, STEPS[atoms])
 
     ranks = processes.ranks_per_walker
@@ -96,14 +101,15 @@ def crystal(atoms: int, repeats: int, processes: Processes, folder: Path) -> Ite
         order = Steinhardt("q6", range(atoms), cutoff=3.3, bounds=(0, 0.7))
         rows["the same for Q6 of the first shell"] = biased(order, 0.005)
     plain = step_time(copper(atoms, processes), STEPS[atoms])
-    base, *times = in_turn(repeats, plain, *rows.values())
+    with attached:
+        base, *times = in_turn(repeats, plain, *rows.values())
     for name, ours in zip(rows, times, strict=True):
         yield ratio_row(name, "1.5" if name == what and ranks == 1 else "", ours, base)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=4)
+    parser.add_argument("--repeats", type=int, default=3)
     repeats, processes = parser.parse_args().repeats, start_processes()
     is_alone = processes.ranks_per_walker == 1
     if is_alone:
@@ -114,6 +120,7 @@ def main() -> None:
             for row in crystal(atoms, repeats, processes, folder):
                 if processes.is_root:
                     print(row, flush=True)
+        processes.gather(None)  # all have closed their runs
     if is_alone:
         subprocess.run([*mpiexec(2), sys.executable, *sys.argv], check=True)
 
