@@ -120,4 +120,5 @@ def pass_to_inputs(plan: Any, cv: Any, slope: float) -> None:
         else:
             left, right = _step_at(cv.data, step.left), _step_at(cv.data, step.right)
             left.slope += step.slope * step.by_left
-            right.slope += step.slope * step.by_right
+            if step.by_right != 0:  # as it is for a function of one
+                right.slope += step.slope * step.by_right
