@@ -157,9 +157,12 @@ class CVTable:
             word = table.text("length_unit")
             with error_context(table.where("length_unit")):
                 options["length_scale"] = units.factor("length", Units(length=word))
+        module = table.read("file", load_script).eval()
+        for parameter in module.parameters():
+            parameter.requires_grad_(False)
         cv = TorchCV(
             self.names,
-            table.read("file", load_script).eval(),
+            module,
             atoms=self._atoms(masses) if self.groups else None,
             pass_box=table.flag("pass_box", False),
             inputs=table.get("inputs", None),

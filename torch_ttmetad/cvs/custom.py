@@ -108,10 +108,7 @@ class TorchCV(CollectiveVariable):
         return self._checked(values, batch).reshape(leading + [self.width]).to(points.dtype)  # noqa: RUF005
 
     def from_inputs(self, values: Tensor) -> Tensor:
-        batch = values.to(self.precision.dtype)
-        if values.dim() == 2:  # an engine's step, where each operation counts
-            return self._checked(self.function(batch), batch).to(values.dtype)
-        batch = batch.reshape(-1, values.shape[-1])
+        batch = values.reshape(-1, values.shape[-1]).to(self.precision.dtype)
         found = self._checked(self.function(batch), batch)
         return found.reshape(list(values.shape[:-1]) + [self.width]).to(values.dtype)  # noqa: RUF005
 

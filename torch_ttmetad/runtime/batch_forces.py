@@ -187,7 +187,5 @@ def _checked_energies(potential: Potential, positions: Tensor) -> Tensor:
     energies = potential(positions)
     if not isinstance(energies, Tensor) or energies.shape != positions.shape[:1]:
         found = list(energies.shape) if isinstance(energies, Tensor) else type(energies).__name__
-        raise InputError(
-            f"potential: expected a tensor of energies of shape [{len(positions)}], got {found}"
-        )
+        raise InputError(f"potential: expected energies of shape [{len(positions)}], got {found}")
     return energies

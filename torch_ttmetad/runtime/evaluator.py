@@ -61,7 +61,8 @@ class Evaluator:
                 )
             whole_system = cv.uses_all_atoms
             indices.update(range(n_atoms or 0) if whole_system else cv.atom_indices.tolist())
-        self.atoms = np.array(sorted(indices), dtype=np.int64)
+        # A bias on the cell alone belongs to every atom, and OpenMM has no force without any.
+        self.atoms = np.array(sorted(indices or range(n_atoms or 0)), dtype=np.int64)
         self.positions, self.forces = np.zeros((2, len(self.atoms), 3))
         self._lattices = np.zeros((6, 3))
         self.box = self._lattices[:3]

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import CVSet
+from ..cvs.custom import TorchCV
+from ..cvs.descriptions import has_own_methods
 from ..cvs.graph import Derivation, names_of, needed_for
 from ..kernels.compiled_bias import CompiledBias
 from ..kernels.cvs.compiled_cvs import can_compile
@@ -46,7 +48,7 @@ class MixedForces:
 
     def __init__(self, metad: TTMetadynamics, kernel: CompiledBias, system: Configuration) -> None:
         self._kernel, self._system = kernel, system
-        self._stages: list[_Compiled | _InTorch] = []
+        self._stages: list[_Compiled | _OfInputs | _OfPositions] = []
         self._bias = _job(kernel, EVALUATE_BIAS, 0, 0)
         acting = set(names_of(needed_for(metad.acting_names, metad.all_cvs)))
         first = 0
@@ -60,7 +62,8 @@ class MixedForces:
                 continue
             if sources := [cv for cv in cvs if not cv.input_names]:
                 self._stages.append(_OfPositions(metad, kernel, sources, acting, system))
-            self._stages += [_OfInputs(metad, kernel, cv, acting) for cv in cvs if cv.input_names]
+            for cv in (cv for cv in cvs if cv.input_names):
+                self._stages.append(_OfInputs(metad, kernel, cv, cv.name in acting))
 
     def __call__(self) -> None:
         for stage in self._stages:
@@ -68,7 +71,8 @@ class MixedForces:
         self._bias()
         for stage in reversed(self._stages):
             stage.apply_chain_rule()
-        if not math.isfinite(self._kernel.values.sum() + self._system.forces.sum()):
+        values, forces = self._kernel.values, self._system.forces
+        if not math.isfinite(np.vdot(values, values) + np.vdot(forces, forces)):
             self._kernel.fill(energy=math.nan)
 
 
@@ -88,60 +92,55 @@ class _Compiled:
         self.apply_chain_rule = _job(kernel, APPLY_CHAIN_RULE, first, last)
 
 
-class _InTorch:
+class _OfInputs:
+    """Torch's overhead is most of a small network's cost, so NumPy does all that it can."""
+
     def __init__(
-        self, metad: TTMetadynamics, kernel: CompiledBias, names: list[str], acting: Collection[str]
+        self, metad: TTMetadynamics, kernel: CompiledBias, cv: CollectiveVariable, acts: bool
     ) -> None:
-        self._kernel, self._device = kernel, metad.version.device
-        everything = names_of(metad.all_cvs)
-        self._columns = np.array([everything.index(name) for name in names])
-        self._acts = any(name in acting for name in names)
-
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        tensor = torch.from_numpy(array)
-        return tensor if self._device.type == "cpu" else tensor.to(self._device)
-
-    def _evaluate(self) -> tuple[list[Tensor], Tensor]:
-        """The leaves of autograd's graph, and the values (1, columns)."""
-        raise NotImplementedError
-
-    def _add(self, leaves: list[Tensor], gradients: Sequence[Tensor | None]) -> None:
-        raise NotImplementedError
+        self._kernel, self._device, self._acts = kernel, metad.version.device, acts
+        derivation = Derivation(cv, metad.all_cvs)
+        self._inputs, self._scales = np.array(derivation.columns), np.array(derivation.scales)
+        first = names_of(metad.all_cvs).index(cv.name)
+        self._columns = slice(first, first + len(cv.axes))
+        self._function: Callable[..., Tensor] = cv.from_inputs
+        self._value_scale, dtype = 1.0, torch.float64
+        if isinstance(cv, TorchCV) and not has_own_methods(cv):  # its shapes have been checked
+            self._function, self._value_scale = cv.function, cv.value_scale
+            dtype = cv.precision.dtype
+        self._leaf = torch.zeros(1, len(self._inputs), dtype=dtype, device="cpu")
+        self._leaf_array = self._leaf.numpy()
+        self._leaf.requires_grad_()
+        self._needs_copy = True  # until the function is seen to leave its argument alone
 
     def measure(self) -> None:
-        with torch.set_grad_enabled(self._acts):
-            self._leaves, self._values = self._evaluate()
-        self._kernel.values[self._columns] = self._values.numpy(force=True)[0]
+        self._leaf_array[0] = self._kernel.values[self._inputs] * self._scales
+        if self._needs_copy or not torch.is_grad_enabled():
+            with torch.enable_grad():
+                given = self._leaf.to(self._device, copy=True)
+                history = given.grad_fn
+                self._values = self._function(given)
+            self._needs_copy = given.grad_fn is not history or not given.is_cpu
+        else:
+            self._values = self._function(self._leaf)
+        self._kernel.values[self._columns] = self._values.tolist()[0]
+        if self._value_scale != 1:
+            self._kernel.values[self._columns] *= self._value_scale
 
     def apply_chain_rule(self) -> None:
-        if self._values.requires_grad:
-            slopes = self._tensor(self._kernel.gradients[self._columns][None])
-            found = torch.autograd.grad(self._values, self._leaves, slopes, allow_unused=True)
-            self._add(self._leaves, found)
+        values, slopes = self._values, self._kernel.gradients[self._columns]
+        if not (self._acts and values.requires_grad):
+            return
+        if len(slopes) == 1:  # autograd is quicker without a vector to check
+            factor, vector = slopes[0] * self._value_scale, None
+        else:
+            factor, vector = self._value_scale, values.new_tensor(slopes[None])
+        [gradient] = torch.autograd.grad(values, self._leaf, vector, allow_unused=True)
+        if gradient is not None:
+            self._kernel.gradients[self._inputs] += factor * self._scales * gradient.numpy()[0]
 
 
-class _OfInputs(_InTorch):
-    def __init__(
-        self,
-        metad: TTMetadynamics,
-        kernel: CompiledBias,
-        cv: CollectiveVariable,
-        acting: Collection[str],
-    ) -> None:
-        super().__init__(metad, kernel, names_of([cv]), acting)
-        self._derivation = Derivation(cv, metad.all_cvs)
-        self._inputs = np.array(self._derivation.columns)
-
-    def _evaluate(self) -> tuple[list[Tensor], Tensor]:
-        inputs = self._tensor(self._kernel.values[self._inputs][None]).requires_grad_()
-        return [inputs], self._derivation.forward(inputs)
-
-    def _add(self, leaves: list[Tensor], gradients: Sequence[Tensor | None]) -> None:
-        if gradients[0] is not None:
-            self._kernel.gradients[self._inputs] += gradients[0].numpy(force=True)[0]
-
-
-class _OfPositions(_InTorch):
+class _OfPositions:
     def __init__(
         self,
         metad: TTMetadynamics,
@@ -150,25 +149,37 @@ class _OfPositions(_InTorch):
         acting: Collection[str],
         system: Configuration,
     ) -> None:
-        super().__init__(metad, kernel, names_of(cvs), acting)
-        self._cvs, self._system = CVSet(cvs, idle=set(names_of(cvs)) - {*acting}), system
+        self._kernel, self._device, self._system = kernel, metad.version.device, system
+        names, everything = names_of(cvs), names_of(metad.all_cvs)
+        self._columns = np.array([everything.index(name) for name in names])
+        self._acts = any(name in acting for name in names)
+        self._cvs = CVSet(cvs, idle={*names} - {*acting})
         own = [atom for cv in cvs for atom in cv.atom_indices.tolist()]
         is_used = np.isin(system.atoms, own) | any(cv.uses_all_atoms for cv in cvs)
         self._slots = np.flatnonzero(is_used)
         self._atoms = self._tensor(system.atoms[self._slots])
         self._n_atoms = int(system.atoms[self._slots].max(initial=-1)) + 1
 
-    def _evaluate(self) -> tuple[list[Tensor], Tensor]:
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self._device)
+
+    def measure(self) -> None:
         system = self._system
         leaves = [self._tensor(system.positions[self._slots]).requires_grad_()]
         if system.box.any():
             leaves.append(self._tensor(system.box.copy()).requires_grad_())
-        everything = leaves[0].new_zeros(self._n_atoms, 3).index_copy(0, self._atoms, leaves[0])
-        return leaves, self._cvs(everything, *leaves[1:])[None]
+        with torch.set_grad_enabled(self._acts):
+            positions = leaves[0].new_zeros(self._n_atoms, 3).index_copy(0, self._atoms, leaves[0])
+            self._leaves, self._values = leaves, self._cvs(positions, *leaves[1:])
+        self._kernel.values[self._columns] = self._values.numpy(force=True)
 
-    def _add(self, leaves: list[Tensor], gradients: Sequence[Tensor | None]) -> None:
-        forces = torch.zeros_like(leaves[0]) if gradients[0] is None else -gradients[0]
+    def apply_chain_rule(self) -> None:
+        if not self._values.requires_grad:
+            return
+        leaves, slopes = self._leaves, self._tensor(self._kernel.gradients[self._columns])
+        gradients = torch.autograd.grad(self._values, leaves, slopes, materialize_grads=True)
         box, by_box = (leaves[1], gradients[1]) if len(leaves) > 1 else (None, None)
+        forces = -gradients[0]
         virial = virial_tensor(leaves[0], forces, box, by_box)
         self._system.forces[self._slots] += forces.numpy(force=True)
         self._system.virial[:] += virial.numpy(force=True)[VOIGT]
