@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .. import __version__
-from ..cvs.collection import describe, rebuild
+from ..cvs.collection import KINDS, describe, rebuild
 from ..errors import abridged
 from ..metadynamics import TTMetadynamics
 from ..schema import METADYNAMICS, PARALLEL_BIAS, SKETCH, WALL, Section
@@ -71,6 +71,9 @@ def differences(stored: Any, given: Any, where: str = "") -> Iterator[str]:
     if isinstance(stored, dict) and isinstance(given, dict):
         if "kind" in stored:
             where = f"CV '{stored['name']}'"
+            # A kind leaves out the options that it was not given.
+            options = getattr(KINDS.get(stored["kind"]), "config_keys", ())
+            stored = stored | {key: None for key in options if key in given and key not in stored}
         for key in stored:
             if key == "atoms" and stored[key] != given.get(key):
                 yield f"{where} has other atoms or weights"
