@@ -10,3 +10,4 @@ class Preset(StrEnum):
     PLUMED = "plumed"
     OPENMM = "openmm"
     OPENMM_PERIODIC = "openmm-periodic"
+    METATOMIC = "metatomic"

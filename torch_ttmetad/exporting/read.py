@@ -2,6 +2,7 @@
 
 import json
 import warnings
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..cvs.base import make_axis
-from ..errors import InputError, error_context, library_message
+from ..cvs.derived_checks import unconverted_formulas
+from ..errors import InputError, error_context, library_message, warn
 from ..io.files import file_digest
 from ..io.torchscript import load_script
 from ..metadynamics import TTMetadynamics
@@ -22,6 +24,11 @@ from .write import EXPORT_VERSION, METADATA_FILE, exported_units
 class ExportedBias:
     def __init__(self, path: Path) -> None:
         self._path, self.digest = path, file_digest(path)
+        if _is_for_metatomic(path):
+            raise InputError(
+                f"{path}: found a model for metatomic's engines; expected another export, "
+                "such as that of --input positions"
+            )
         extra: dict[str, Any] = {METADATA_FILE: ""}
         self._is_program = path.suffix == ".pt2"
         self._module = _load_program(path, extra) if self._is_program else load_script(path, extra)
@@ -80,6 +87,13 @@ class ExportedBias:
         units = exported_units(self._metadata)
         # A preset converts only what it knows to be a length; the rest is as the run had it.
         unconverted = Units(units.energy, self._metadata.get("run_length_unit") or units.length)
+        if unconverted.length != metad.units.length:
+            numbers = [axis.name for axis in theirs if axis.quantity == "number"]
+            for name in unconverted_formulas(numbers, metad.all_cvs, metad.all_cvs, 0.1):
+                warn(
+                    f"CV '{name}' is a plain number made of lengths, which {self._path} took in "
+                    f"{unconverted.length}; expected a formula that gives the same values"
+                )
         scales = [
             (unconverted if stored.quantity == "number" else units).factor(
                 axis.quantity, metad.units
@@ -88,6 +102,14 @@ class ExportedBias:
         ]
         match_axes(matched, theirs, scales)
         return [list(ours).index(axis.name) for axis in theirs], scales
+
+
+def _is_for_metatomic(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.endswith("/extra/metatomic-version") for name in archive.namelist())
+    except zipfile.BadZipFile:
+        return False
 
 
 def _load_program(path: Path, extra: dict[str, Any]) -> Any:

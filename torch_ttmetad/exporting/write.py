@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from .. import __version__
 from ..cvs.base import Variable
 from ..cvs.collection import checked_like
+from ..cvs.derived_checks import unconverted_formulas
 from ..errors import InputError, library_message, suggest, warn
 from ..io.files import PathLike, replacing
 from ..metadynamics import TTMetadynamics
@@ -24,11 +25,12 @@ from .choices import DEFAULT_INPUT, INPUTS, Preset
 
 EXPORT_VERSION = 1
 METADATA_FILE = "ttmetad.json"
-# Each preset's input, and the module that gives it the shapes of its loader.
-PRESETS: dict[str, tuple[str, Any]] = {
-    Preset.PLUMED: ("cvs", wrappers.ForPlumed),
-    Preset.OPENMM: ("positions", wrappers.WithoutBox),
-    Preset.OPENMM_PERIODIC: ("positions", wrappers.WithBox),
+# Each preset's input, the module that gives it the shapes of its loader, and its units.
+PRESETS: dict[str, tuple[str, Any, Units]] = {
+    Preset.PLUMED: ("cvs", wrappers.ForPlumed, PLUMED_UNITS),
+    Preset.OPENMM: ("positions", wrappers.WithoutBox, PLUMED_UNITS),
+    Preset.OPENMM_PERIODIC: ("positions", wrappers.WithBox, PLUMED_UNITS),
+    Preset.METATOMIC: ("positions", None, Units("eV", "angstrom")),  # wrapped as it is saved
 }
 
 
@@ -40,6 +42,7 @@ def export(
     input: "cvs" (the default) maps (..., D) to (...); "positions" maps (..., n_atoms, 3) and an
         optional box to (...). Both are in the units of `metad`.
     preset: "plumed", "openmm" or "openmm-periodic": that loader's shapes, in kJ/mol and nm.
+        "metatomic": a model of that library, whose energy is the bias.
     A path that ends in .pt2 is written by torch.export, in float64 with one batch dimension.
     """
     path = Path(path)
@@ -53,7 +56,7 @@ def export(
     if preset and path.suffix == ".pt2":
         raise InputError(f"{path}: the loader of preset '{preset}' takes TorchScript; expected .pt")
 
-    units = PLUMED_UNITS if preset else metad.units
+    units = PRESETS[preset][2] if preset else metad.units
     energy = metad.units.factor("energy", units)
     snapshot = copy.deepcopy(metad).cpu().double().requires_grad_(False)
     axes = metad.all_axes[: max(metad.bias.dimension, metad.walls.width)]
@@ -65,8 +68,8 @@ def export(
     else:
         _check_cvs(snapshot, path)
         module = wrappers.FromPositions(snapshot, units.factor("length", metad.units), energy)
-    if preset:
-        module = PRESETS[preset][1](module)
+    if preset and (wrapper := PRESETS[preset][1]):
+        module = wrapper(module)
     metadata = {
         "format": EXPORT_VERSION,
         "version": __version__,
@@ -92,8 +95,11 @@ def export(
     with replacing(path) as stream, warnings.catch_warnings(action="ignore"):
         if path.suffix == ".pt2":
             _save_program(module.eval(), metadata, stream, extra_files)
+        elif preset == Preset.METATOMIC:
+            _repack(_metatomic_archive(module.eval(), metad.cvs.names), stream, extra_files)
         else:
-            _save_script(module.eval(), stream, extra_files)
+            torch.jit.save(torch.jit.script(module.eval()), whole := io.BytesIO())
+            _repack(whole, stream, extra_files)
 
 
 def exported_units(metadata: dict[str, Any]) -> Units:
@@ -115,18 +121,21 @@ def _warn_of_unconverted(metad: TTMetadynamics, units: Units) -> None:
         for axis in axes
         if axis.quantity == "number" and not (axis.periodic and math.isclose(axis.span, math.tau))
     ]
+    numbers = [axis.name for axis in metad.cvs.axes if axis.quantity == "number"]
+    names += unconverted_formulas(numbers, metad.all_cvs, metad.all_cvs, 0.1)
     if names and metad.units.is_physical("length") and units.length != metad.units.length:
         warn(
             f"the file takes {names} as plain numbers, so a length among them stays in "
             f"{metad.units.length}, not {units.length}; to have it converted, name it with "
-            '`compress --length`, or as a Variable with quantity="length"'
+            '`compress --length`, or give its CV quantity="length"'
         )
 
 
 def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
+    cvs = metad.all_cvs
     if metad.walls.width <= metad.bias.dimension:
-        metad.logged = type(metad.logged)([])
-    for cv in checked_like(metad.all_cvs, None):
+        cvs, metad.logged = metad.cvs.with_inputs(), type(metad.logged)([])
+    for cv in checked_like(cvs, None):
         try:
             if path.suffix != ".pt2":
                 with warnings.catch_warnings(action="ignore"):
@@ -138,15 +147,27 @@ def _check_cvs(metad: TTMetadynamics, path: Path) -> None:
             ) from None
 
 
-def _save_script(module: nn.Module, stream: IO[bytes], extra_files: dict[str, str]) -> None:
-    """Without the optional debug records, which hold the paths and text of the source files."""
-    whole = io.BytesIO()
-    torch.jit.save(torch.jit.script(module), whole, _extra_files=extra_files)
-    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(stream, "w") as target:
+def _metatomic_archive(module: nn.Module, cv_names: list[str]) -> IO[bytes]:
+    try:
+        from .metatomic import archive_of
+    except ImportError as error:
+        raise InputError(
+            f"preset: 'metatomic' needs that library ({library_message(error)}); "
+            "install this package with its extra: pip install '.[metatomic]'"
+        ) from None
+    return io.BytesIO(archive_of(module, cv_names))
+
+
+def _repack(archive: IO[bytes], stream: IO[bytes], extra_files: dict[str, str]) -> None:
+    """Add our files to TorchScript's, and drop the debug records with their paths and sources."""
+    with zipfile.ZipFile(archive) as source, zipfile.ZipFile(stream, "w") as target:
         for name in source.namelist():
             if not name.endswith(".debug_pkl"):
                 record = zipfile.ZipInfo(name)
                 target.writestr(record, source.read(name), source.getinfo(name).compress_type)
+        folder = source.namelist()[0].partition("/")[0]
+        for name, text in extra_files.items():
+            target.writestr(zipfile.ZipInfo(f"{folder}/extra/{name}"), text)
 
 
 def _save_program(
@@ -159,7 +180,8 @@ def _save_program(
     if metadata["input"] == "positions":
         if metadata["atoms"] is None:
             raise InputError("a .pt2 file of positions needs every TorchCV to name its atoms")
-        example = (torch.rand(5, metadata["atoms"][-1] + 7, 3, **options), torch.eye(3, **options))
+        n_atoms = max(metadata["atoms"], default=0) + 7
+        example = (torch.rand(5, n_atoms, 3, **options), torch.eye(3, **options))
         shapes = ({0: free, 1: free}, None)
     try:
         program = torch.export.export(module, example, dynamic_shapes=shapes)
