@@ -1,6 +1,9 @@
 """What ASE's adapter passes on, and the ways in which a dynamics can go without the bias."""
 
 import copy
+import pickle
+import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -214,3 +217,55 @@ def test_dynamics_on_a_filter_biases_the_atoms_behind_it():
     record(atoms, VelocityVerlet(Filter(atoms, [1, 2, 3]), FS), 2)
     distance = atoms.get_distance(0, 1, mic=True)
     assert metad.bias(torch.tensor([distance])).item() == pytest.approx(0.01, rel=1e-5)
+
+
+CONFIG = """temperature = 300
+units = "metal"
+[[cv]]
+name = "d"
+kind = "distance"
+atoms = ["element Cu", "group pair"]
+weights = "mass"
+bounds = [0, 5]
+sigma = 0.1
+[metadynamics]
+height = 0.01
+bias_factor = 8
+pace = 2
+"""
+
+
+def test_a_config_takes_elements_groups_and_masses_from_the_atoms():
+    Path("config.toml").write_text(CONFIG)
+    atoms = Atoms("NiCuNi", [[0, 0, 0], [2, 1, 0], [4, 0, 0]])
+    atoms.calc = MetadynamicsCalculator(LennardJones(), "config.toml")
+    atoms.new_array("pair", np.array([True, False, True]))
+    atoms.set_masses([30, 60, 90])
+    found = atoms.calc.metad.cvs(torch.tensor(atoms.positions))
+    assert found.item() == pytest.approx(np.sqrt(2))
+    with pytest.raises(InputError, match=r"config.toml: temperature: .* thermostat's 600 K"):
+        record(atoms, Langevin(atoms, FS, temperature_K=600, friction=0.1, fixcm=False), pace=None)
+    record(atoms, VelocityVerlet(atoms, FS), 2, pace=None)
+    copied = pickle.loads(pickle.dumps(atoms.calc))
+    copied.reset()
+    assert copied.get_potential_energy(atoms) == pytest.approx(atoms.get_potential_energy())
+    with pytest.raises(InputError, match="act twice"):
+        MetadynamicsCalculator(atoms.calc, Path("config.toml").absolute())
+    with pytest.raises(InputError, match="a system of 3, but this one has 2"):
+        atoms.calc.get_forces(atoms[:2])
+
+
+def test_the_trajectory_gets_the_step_of_a_stop_and_a_second_ctrl_c_does_not_wait():
+    atoms, _ = nickel()
+    atoms.set_constraint(FixAtoms([3]))
+    dynamics = VelocityVerlet(atoms, FS, trajectory="md.traj")
+    dynamics.attach(signal.raise_signal, -3, signal.SIGTERM)
+    with pytest.raises(SystemExit):
+        record(atoms, dynamics, 50)
+    saved = read("run/stop.traj")
+    assert (saved.info["step"], len(read("md.traj", ":")), len(saved.constraints)) == (4, 5, 1)
+    dynamics.run(2)  # nothing of the recording is left on it
+    with pytest.raises(KeyboardInterrupt), atoms.calc.record(dynamics, "other", pace=2):
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+    assert not Path("other/stop.traj").exists()

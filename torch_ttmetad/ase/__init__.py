@@ -6,5 +6,6 @@ except ImportError as error:
     raise ImportError("ASE is not installed: pip install '.[ase]'") from error
 
 from .calculator import MetadynamicsCalculator
+from .walkers import separate_walkers
 
-__all__ = ["MetadynamicsCalculator"]
+__all__ = ["MetadynamicsCalculator", "separate_walkers"]

@@ -15,9 +15,12 @@ from ..errors import InputError, RunError, warn
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
 from ..runtime.adapter import Adapter
-from ..runtime.schedule import Schedule
+from ..runtime.bias_source import BiasSource
+from ..runtime.recording import Recording
 from ..units import Units
 from .dynamics import atoms_of, check_temperature, constraints_of, timestep
+from .system import described, simulated, write_restart
+from .walkers import check_is_separate
 
 _TO_VOIGT = [0, 1, 2, 5, 4, 3]
 _ALWAYS = ("energy", "free_energy", "forces")
@@ -39,32 +42,52 @@ class MetadynamicsCalculator(Calculator):
     calculator: any ASE calculator. Its other results, such as charges, pass through, but for
         those that the bias would make wrong, such as a Hessian. In `energies` and `stresses`,
         the atoms of the CVs share the bias's part equally.
-    metad: the bias. If its units have no names, it takes eV and angstrom.
+    metad: the bias, or the path of a config. A bias whose units have no names takes eV and
+        angstrom.
 
     Asking for results never deposits: hills fall inside `record`, on the steps of one dynamics.
     """
 
-    metad: TTMetadynamics
-
-    def __init__(self, calculator: Any, metad: TTMetadynamics) -> None:
+    def __init__(self, calculator: Any, metad: TTMetadynamics | PathLike) -> None:
         super().__init__()
-        if isinstance(calculator, MetadynamicsCalculator) and calculator.metad is metad:
+        self._source = BiasSource(metad, "ase", Units("eV", "angstrom"))
+        if isinstance(calculator, MetadynamicsCalculator) and calculator.adds(metad):
             raise InputError(
                 "calculator: it already adds this bias, which would act twice; "
                 "expected the bare one, its .calculator"
             )
-        self.calculator, self.metad = calculator, metad
+        self.calculator = calculator
+        self._attached: Any = None  # atoms that a config is yet to be built for
         offered = dict.fromkeys([*_ALWAYS, *calculator.implemented_properties])
         self.implemented_properties = [name for name in offered if _stays_true(name)]
         self._adapter: Adapter | None = None
         self._unbiased: dict[str, Any] = {}
-        self._revision = metad.revision  # of the bias in `results`
+        self._revision = 0  # of the bias in `results`
         self._stray_steps: int | None = None  # counted while recording
         self._last_momenta = np.zeros(0)
 
+    @property
+    def metad(self) -> TTMetadynamics:
+        """The living bias. A config becomes one when it is first needed, for the atoms of then."""
+        if self._source.metad is None and self._attached is None:
+            raise InputError("metad: a config needs its atoms; first set atoms.calc")
+        return self._source.metad or self._build(self._attached)
+
+    def adds(self, metad: TTMetadynamics | PathLike) -> bool:
+        """Whether this calculator adds that bias, or that config's."""
+        return self._source.is_from(metad)
+
+    def set_atoms(self, atoms: Any) -> None:
+        """ASE calls this on `atoms.calc = ...`."""
+        self._attached = atoms if self._source.metad is None else None
+
+    def _build(self, atoms: Any) -> TTMetadynamics:
+        metad, self._attached = self._source.build(len(atoms), lambda: described(atoms)), None
+        return metad
+
     def _bias(self, atoms: Any) -> tuple[Adapter, float, np.ndarray, np.ndarray]:
         if self._adapter is None or self._adapter.n_atoms != len(atoms):
-            self._adapter = Adapter(self.metad, "ase", Units("eV", "angstrom"), len(atoms))
+            self._adapter = Adapter(self._build(atoms), self._source.units, len(atoms))
         box = atoms.cell.array * atoms.pbc[:, None]
         return self._adapter, *self._adapter.compute(atoms.positions[self._adapter.atoms], box)
 
@@ -73,7 +96,7 @@ class MetadynamicsCalculator(Calculator):
         return super().get_property(name, atoms, allow_calculation)
 
     def _follow_bias(self) -> None:
-        if self._revision != self.metad.revision and self.results:
+        if self.results and self._revision != self.metad.revision:
             self._add_bias()
 
     def calculate(
@@ -141,26 +164,49 @@ class MetadynamicsCalculator(Calculator):
         dynamics: Any,
         out: PathLike,
         *,
-        pace: int,
+        pace: int | None = None,
         stride: int | None = None,
+        walkers: int | None = None,
         resume: bool = False,
+        start_from: PathLike | None = None,
         frozen: bool = False,
     ) -> Iterator[None]:
         """While open, the steps of `dynamics.run` or `irun` deposit hills and write a run folder.
 
         dynamics: an ASE molecular dynamics, whose atoms have this calculator.
         out: the run folder.
-        pace, stride: steps between hills, and between COLVAR rows.
+        pace, stride: steps between hills, and between COLVAR rows, unless a config gives them.
+        walkers: the number of MPI ranks, each a walker, unless a config gives it.
         resume: go on in `out`. First restore the atoms and set `dynamics.nsteps` to their step.
+        start_from: a run folder, whose bias is the first one here.
         frozen: the bias acts, but no hills fall.
+
+        SIGTERM or Ctrl-C ends the block and the program, with the atoms in `out`/stop.traj.
         """
-        atoms = atoms_of(dynamics)
+        recording = self._source.recording(
+            out,
+            pace=pace,
+            stride=stride,
+            walkers=walkers,
+            resume=resume,
+            start_from=start_from,
+            frozen=frozen,
+        )
+        if recording.options.walkers > 1:
+            check_is_separate(dynamics)
+        with recording, self._observing(dynamics, recording):
+            yield
+
+    @contextmanager
+    def _observing(self, dynamics: Any, recording: Recording) -> Iterator[None]:
+        atoms, source = atoms_of(dynamics), self._source
         if atoms.calc is not self:
             raise InputError(f"expected this calculator on the dynamics' atoms, got {atoms.calc!r}")
-        schedule, adapter = Schedule(pace, stride, frozen=frozen), self._bias(atoms)[0]
+        adapter, pace = self._bias(atoms)[0], recording.options.schedule.pace
+        source.check_structure(simulated(atoms))
         if isinstance(getattr(dynamics, "temp", None), float):
-            adapter.require_temperature(dynamics.temp / ase_units.kB)
-        temperature = adapter.temperature_check()
+            source.require_temperature(dynamics.temp / ase_units.kB)
+        temperature = source.temperature_check()
         check_temperature(dynamics, temperature)
         adapter.check_cvs_can_move(atoms.positions, constraints_of(dynamics))
 
@@ -182,19 +228,26 @@ class MetadynamicsCalculator(Calculator):
                 )
             look_for_stray_steps()
             self._bias(atoms)
-            adapter.advance(dynamics.nsteps, timestep(dynamics))
+            recording.advance(dynamics.nsteps, timestep(dynamics), adapter.sample())
             self._follow_bias()  # for observers that read `results` directly
             if dynamics.nsteps % pace == 0 or temperature.is_due(dynamics.nsteps):
                 check_temperature(dynamics, temperature)
+            if recording.recorder.must_stop:
+                dynamics.attach(recording.stop_if_asked)  # after the trajectory has this step
 
-        with adapter.recording(out, schedule, resume, dynamics.nsteps, timestep(dynamics)):
-            self.reset()
-            self._stray_steps = 0
-            # First, so that a trajectory's frame is never ahead of the run folder.
-            dynamics.insert_observer(after_step)
-            try:
-                yield
-                look_for_stray_steps()
-            finally:
-                self._stray_steps = None
-                dynamics.observers[:] = [o for o in dynamics.observers if o[0] is not after_step]
+        def save_restart() -> str:
+            write_restart(path := recording.own_path("stop.traj"), atoms, dynamics.nsteps)
+            return f'to go on, read {path}, set nsteps to its info["step"], and resume'
+
+        adapter.begin(recording, dynamics.nsteps, timestep(dynamics), save_restart)
+        self.reset()
+        self._stray_steps = 0
+        # First, so that a trajectory's frame is never ahead of the run folder.
+        dynamics.insert_observer(after_step)
+        try:
+            yield
+            look_for_stray_steps()
+        finally:
+            self._stray_steps = None
+            ours = (after_step, recording.stop_if_asked)
+            dynamics.observers[:] = [entry for entry in dynamics.observers if entry[0] not in ours]

@@ -28,7 +28,7 @@ class BiasCallback:
 
     def __init__(self, metad: TTMetadynamics, n_particles: int, is_periodic: bool) -> None:
         self.metad, self.is_periodic = metad, is_periodic
-        self.adapter = Adapter(metad, "openmm", PLUMED_UNITS, n_particles)
+        self.adapter = Adapter(metad, PLUMED_UNITS, n_particles)
         self.n_calls = 0
         self._token = uuid.uuid4().hex
         _LIVING[self._token] = self

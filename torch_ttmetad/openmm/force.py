@@ -4,32 +4,37 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from openmm import NoseHooverIntegrator, PythonForce, unit
 
 from ..errors import InputError, RunError, warn
-from ..io.files import PathLike
+from ..io.files import PathLike, replacing
 from ..metadynamics import TTMetadynamics
-from ..runtime.recorder import RunRecorder
-from ..runtime.schedule import Schedule
-from ..runtime.structure_checks import check_bonded
+from ..runtime.bias_source import BiasSource
+from ..runtime.recording import Recording
+from ..runtime.structure_checks import SimulatedAtoms, check_bonded
+from ..units import PLUMED_UNITS
 from .callback import BiasCallback
-from .system import Thermometer, applied_groups, bonds_of, constraints_of, masses_of
+from .system import Thermometer, applied_groups, bonds_of, constraints_of, described, masses_of
 
 
 class MetadynamicsForce:
     """Adds the bias to a System, as the PythonForce `force`. Make it before the Simulation.
 
     system: an OpenMM System that has its particles and its other forces.
-    metad: the bias. If its units have no names, it takes kJ/mol and nm.
+    metad: the bias, or the path of a config. A bias whose units have no names takes kJ/mol and nm.
+    topology: the System's, for a config that chooses atoms by element; else the masses tell.
 
     A copy of the System, by `copy`, `pickle` or `XmlSerializer`, shares this bias. In another
     process it has the bias as it was when this force was made, and warns of that.
     """
 
-    def __init__(self, system: Any, metad: TTMetadynamics) -> None:
-        self.metad = metad
+    def __init__(self, system: Any, metad: TTMetadynamics | PathLike, topology: Any = None) -> None:
+        self._source = BiasSource(metad, "openmm", PLUMED_UNITS)
+        n_particles = system.getNumParticles()
+        self.metad = self._source.build(n_particles, lambda: described(system, topology))
         is_periodic = system.usesPeriodicBoundaryConditions()
-        self._callback = BiasCallback(metad, system.getNumParticles(), is_periodic)
+        self._callback = BiasCallback(self.metad, n_particles, is_periodic)
         self.force = PythonForce(self._callback, {}, self._callback.adapter.atoms.tolist())
         self.force.setUsesPeriodicBoundaryConditions(is_periodic)
         system.addForce(self.force)
@@ -40,31 +45,43 @@ class MetadynamicsForce:
         simulation: Any,
         out: PathLike,
         *,
-        pace: int,
+        pace: int | None = None,
         stride: int | None = None,
+        walkers: int | None = None,
         resume: bool = False,
+        start_from: PathLike | None = None,
         frozen: bool = False,
     ) -> Iterator[None]:
         """While open, `simulation.step` deposits hills and writes a run folder.
 
         simulation: an `openmm.app.Simulation` of the System, with its positions set.
         out: the run folder.
-        pace, stride: steps between hills, and between COLVAR rows.
+        pace, stride: steps between hills, and between COLVAR rows, unless a config gives them.
+        walkers: the number of MPI ranks, each a walker, unless a config gives it.
         resume: go on in `out`. First load a checkpoint of the simulation.
+        start_from: a run folder, whose bias is the first one here.
         frozen: the bias acts, but no hills fall.
+
+        SIGTERM or Ctrl-C ends the block and the program, with a checkpoint in `out`/stop.chk.
         """
-        callback, adapter = self._callback, self._callback.adapter
-        schedule, state = Schedule(pace, stride, frozen=frozen), _positions(simulation)
-        if simulation.system.getNumParticles() != adapter.n_atoms:
-            raise InputError(
-                f"expected a Simulation of the {adapter.n_atoms} particles that the System had "
-                f"when this force was made, found {simulation.system.getNumParticles()}"
-            )
-        callback.compute(state, adapter.atoms)
-        thermometer = self._check(simulation, state)
-        step = simulation.currentStep
-        with adapter.recording(out, schedule, resume, step, _timestep(simulation)) as recorder:
-            reporter = _Reporter(simulation, callback, recorder, thermometer)
+
+        def save_restart() -> str:
+            with replacing(path := recording.own_path("stop.chk")) as stream:
+                simulation.saveCheckpoint(stream)
+            return f"to go on, load the checkpoint {path} and resume"
+
+        with self._source.recording(
+            out,
+            pace=pace,
+            stride=stride,
+            walkers=walkers,
+            resume=resume,
+            start_from=start_from,
+            frozen=frozen,
+        ) as recording:
+            thermometer, adapter = self._check(simulation), self._callback.adapter
+            adapter.begin(recording, simulation.currentStep, _timestep(simulation), save_restart)
+            reporter = _Reporter(simulation, self._callback, recording, thermometer)
             # First, so that a checkpoint is never ahead of the run folder.
             simulation.reporters.insert(0, reporter)
             try:
@@ -73,9 +90,16 @@ class MetadynamicsForce:
                 simulation.reporters[:] = [r for r in simulation.reporters if r is not reporter]
             reporter.report(simulation, _positions(simulation))
 
-    def _check(self, simulation: Any, state: Any) -> Thermometer:
-        callback, adapter = self._callback, self._callback.adapter
+    def _check(self, simulation: Any) -> Thermometer:
+        callback, adapter, source = self._callback, self._callback.adapter, self._source
         system, integrator = simulation.system, simulation.integrator
+        state = _positions(simulation)
+        if system.getNumParticles() != adapter.n_atoms:
+            raise InputError(
+                f"expected a Simulation of the {adapter.n_atoms} particles that the System had "
+                f"when this force was made, found {system.getNumParticles()}"
+            )
+        callback.compute(state, adapter.atoms)
         if problem := _why_not_applied(simulation, callback):
             raise InputError(problem)
         if system.usesPeriodicBoundaryConditions() and not callback.is_periodic:
@@ -87,14 +111,15 @@ class MetadynamicsForce:
             isinstance(integrator, NoseHooverIntegrator) and not integrator.getNumThermostats()
         )
         if hasattr(integrator, "getTemperature") and not is_idle:
-            adapter.require_temperature(integrator.getTemperature() / unit.kelvin)
+            source.require_temperature(integrator.getTemperature() / unit.kelvin)
         masses = masses_of(system)
         constraints = constraints_of(system, masses)
         positions = state.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
         adapter.check_cvs_can_move(positions, constraints)
         bonds = bonds_of(simulation, constraints.rigid_pairs)
+        source.check_structure(SimulatedAtoms(np.arange(1, len(masses) + 1), masses, bonds + 1))
         check_bonded(self.metad.all_cvs, bonds + 1, first_number=0)
-        check = adapter.temperature_check()
+        check = source.temperature_check()
         thermometer = Thermometer(simulation, check, masses, constraints.rigid_pairs)
         thermometer.check_set_points()
         thermometer.sample_if_due(simulation.currentStep)
@@ -128,9 +153,10 @@ class _Reporter:
     """Stops the simulation at the recorder's events, and notices steps that passed it by."""
 
     def __init__(
-        self, simulation: Any, callback: BiasCallback, recorder: RunRecorder, meter: Thermometer
+        self, simulation: Any, callback: BiasCallback, recording: Recording, meter: Thermometer
     ) -> None:
-        self._callback, self._recorder, self._thermometer = callback, recorder, meter
+        self._callback, self._recording, self._thermometer = callback, recording, meter
+        self._recorder = recording.recorder
         self._step, self._n_calls = simulation.currentStep, callback.n_calls
         self._time = simulation.context.getTime()
         self._has_warned = False
@@ -139,6 +165,7 @@ class _Reporter:
         step = simulation.currentStep
         if step >= self._recorder.next_event and self._has_stepped(simulation, step):
             self.report(simulation, _positions(simulation))
+        self._recording.stop_if_asked()  # here, since the other reporters have seen this step
         steps = max(1, self._recorder.next_event - step)
         return {"steps": steps, "periodic": False, "include": ["positions"]}
 
@@ -150,7 +177,7 @@ class _Reporter:
         if self._lacks_calls(step) and (problem := _why_not_applied(simulation, callback)):
             raise RunError(f"step {step}: {problem}")
         callback.compute(state, callback.adapter.atoms)
-        if callback.adapter.advance(step, _timestep(simulation)):
+        if self._recording.advance(step, _timestep(simulation), callback.adapter.sample()):
             self._thermometer.check_set_points()
         self._thermometer.sample_if_due(step)
         self._step, self._n_calls, self._time = step, callback.n_calls, state.getTime()

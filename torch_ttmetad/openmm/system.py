@@ -8,6 +8,8 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from ..config.system import SystemAtoms
+from ..errors import InputError
 from ..runtime.mobility import Constraints
 from ..runtime.temperature import TemperatureCheck
 from ..units import BOLTZMANN
@@ -45,6 +47,18 @@ def masses_of(system: Any) -> np.ndarray:
     """(particles), in daltons."""
     masses = map(system.getParticleMass, range(system.getNumParticles()))
     return np.array([mass.value_in_unit(unit.dalton) for mass in masses])
+
+
+def described(system: Any, topology: Any) -> SystemAtoms:
+    """For a config's selections and centres of mass."""
+    masses, elements = masses_of(system), None
+    if topology is not None:
+        elements = [atom.element.symbol if atom.element else "" for atom in topology.atoms()]
+        if len(elements) != len(masses):
+            raise InputError(
+                f"topology: expected the System's {len(masses)} particles, found {len(elements)}"
+            )
+    return SystemAtoms(ids=np.arange(1, len(masses) + 1), masses=masses, elements=elements)
 
 
 def constraints_of(system: Any, masses: np.ndarray) -> Constraints:

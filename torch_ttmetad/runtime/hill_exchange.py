@@ -33,6 +33,7 @@ class Message(NamedTuple):
     steps_until_sync: int  # that it asks for
     step: int
     request: Request | None
+    wants_restart_file: bool = False
 
 
 class HillExchange:

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..cvs.base import check_floating
-from ..errors import InputError, RunError, positive_number, warn, whole_number
+from ..errors import InputError, positive_number, warn, whole_number
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
-from .batch_forces import BatchForces, Evaluation
+from ..store.run_folder import RunFolder
+from .batch_forces import BatchForces
+from .batch_recording import BatchRecording
 from .potential_check import check_potential
-from .recorder import RunRecorder
+from .recording import Recording, RunOptions
 from .schedule import Schedule
 
 
@@ -33,6 +33,7 @@ def run_langevin(
     seed: int = 0,
     frozen: bool = False,
     observer: Callable[[Tensor], None] | None = None,
+    resume: bool = False,
 ) -> Tensor:
     """Move the walkers by BAOAB at `metad.kT`, write a run folder, and return the last positions.
 
@@ -40,12 +41,14 @@ def run_langevin(
 
     potential: maps positions to energies (walkers), differentiably in torch.
     positions: (walkers, atoms, 3), or (walkers, CVs) if the CVs are Variables.
-    out: the run folder, which must be new or empty.
+    out: the run folder, which must be new or empty unless the run resumes.
+    steps: of the whole run, those before a resume included.
     pace, stride: steps between each walker's hills, and between COLVAR rows.
     friction: per unit of time.
     mass: a number, one for each atom or Variable, or a tensor that broadcasts to `positions`.
     frozen: the bias acts, but no hills fall.
     observer: gets the positions of each COLVAR row, every `stride` steps from step 0.
+    resume: go on in `out`, with the positions, velocities and random numbers that it saved last.
     """
     whole_number(steps, "steps", 0)
     timestep = positive_number(timestep, "timestep")
@@ -64,26 +67,43 @@ def run_langevin(
         noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
         return noise * (metad.kT / masses).sqrt()
 
+    def tensors() -> dict[str, Tensor]:
+        # The forces too: those of a hill's step are from before that hill.
+        saved = {"positions": x, "velocities": velocity, "forces": force}
+        return saved | {"random_state": generator.get_state()}
+
     forces = BatchForces.fastest(metad)
     forces.check_cvs(x)
-    now, velocity = forces(x, potential=potential), thermal_velocities()
+    force, velocity = forces(x, potential=potential).forces, thermal_velocities()
     check_potential(potential, x)
-    schedule = Schedule(pace, stride, frozen=frozen)
-    with RunRecorder(metad, out, schedule, "langevin", batch=len(x), time_unit="time") as recorder:
-        recorder.begin(0, timestep, *_on_host(metad, now, 0))
-        if observer is not None:
+    schedule = Schedule(pace, stride, frozen=frozen or (resume and RunFolder(out).settings.frozen))
+    with Recording("langevin", RunOptions(out, schedule, resume=resume)) as recording:
+        batch, first_step = BatchRecording(recording, lambda: forces(x), tensors), 0
+        if resume:
+            first_step, saved = batch.read(tensors())
+            if steps < first_step:
+                raise InputError(
+                    f"steps: expected the whole run's, {first_step} or more, found {steps}"
+                )
+            x, velocity, force = saved["positions"], saved["velocities"], saved["forces"]
+            generator.set_state(saved["random_state"])
+        batch.begin(metad, first_step, timestep, batch=len(x), time_unit="time")
+        if observer is not None and not resume:
             observer(x)
-        for step in range(1, steps + 1):
-            velocity = velocity + now.forces * (timestep / 2 / masses)
+        for step in range(first_step + 1, steps + 1):
+            velocity = velocity + force * (timestep / 2 / masses)
             stirred = kept * velocity + math.sqrt(1 - kept**2) * thermal_velocities()
             x = x + (velocity + stirred) * (timestep / 2)
             now = forces(x, potential=potential)
-            velocity = stirred + now.forces * (timestep / 2 / masses)
-            if step < recorder.next_event and step < steps:
-                continue
-            recorder.advance(step, timestep, *_on_host(metad, now, step))
-            if observer is not None and step % recorder.settings.stride == 0:
-                observer(x)
+            force = now.forces
+            velocity = stirred + force * (timestep / 2 / masses)
+            if batch.count_step():
+                batch.advance(now)
+                if observer is not None and step % recording.recorder.settings.stride == 0:
+                    observer(x)
+                batch.save_if_due()
+                recording.stop_if_asked()
+        batch.finish()
     return x
 
 
@@ -104,14 +124,3 @@ def _checked_masses(mass: float | Tensor, positions: Tensor) -> Tensor:
             f"{list(positions.shape)}, found shape {given}"
         )
     return masses
-
-
-def _on_host(metad: TTMetadynamics, now: Evaluation, step: int) -> list[Any]:
-    """Values, with periodic ones wrapped into their bounds, bias, energy and the terms'."""
-    state = [part.double().cpu().numpy().copy() for part in (now.values, now.bias, now.energy)]
-    if not all(np.isfinite(array).all() for array in state):
-        raise RunError(f"step {step}: a walker is at NaN or infinity; lower the timestep")
-    for column, axis in zip(state[0].T, metad.all_axes, strict=True):
-        if axis.periodic:
-            column[:] = (column - axis.lower) % axis.span + axis.lower
-    return [*state, None if now.term_energies is None else now.term_energies.cpu().numpy()]

@@ -39,7 +39,7 @@ class Output:
 
     def write_segment(self, segment: Segment, values: np.ndarray | None, is_end: bool) -> None:
         if self._timeline is not None:
-            known = np.full(len(self._metad.all_axes), np.nan) if values is None else values[0]
+            known = np.full(len(self._metad.all_axes), np.nan) if values is None else values[-1]
             self._timeline.write(segment.to_record(known, is_end))
 
     def flush_if_due(self) -> None:

@@ -1,5 +1,6 @@
 """The processes of a run: one, or MPI ranks split evenly into walkers."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -19,6 +20,9 @@ class Processes:
     walkers, walker, ranks_per_walker = 1, 0, 1
     is_root = is_leader = True
     walker_comm: Any = None
+
+    def split(self, walkers: int) -> None:
+        """Share the ranks out evenly."""
 
     def gather(self, item: Any) -> list[Any]:
         """Every process's item, on every process."""
@@ -102,5 +106,24 @@ def form_walkers(processes: Processes, walkers: int) -> None:
             f"{walkers} walkers need a multiple of {walkers} MPI ranks, found {ranks}; "
             f"start with: mpiexec -n {walkers} ttmetad run ..."
         )
-    if isinstance(processes, MpiProcesses):
-        processes.split(walkers)
+    processes.split(walkers)
+
+
+def start_processes(extra: str) -> Processes:
+    """All that mpiexec has started. Loads the MPI library; `extra` is what installs mpi4py."""
+    launched = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if launched > 1:
+            raise InputError(
+                f"{launched} MPI ranks need mpi4py ({error}); "
+                f"install this package with its extra: pip install '.[{extra}]'"
+            ) from None
+        return Processes()
+    if MPI.COMM_WORLD.size == 1 < launched:
+        raise InputError(
+            f"mpiexec started {launched} ranks, but mpi4py sees 1: they are from different MPI "
+            f"libraries; use the mpiexec of {MPI.get_vendor()[0]}"
+        )
+    return MpiProcesses(MPI.COMM_WORLD) if MPI.COMM_WORLD.size > 1 else Processes()

@@ -20,7 +20,7 @@ from .hill_exchange import HillExchange, Message, Request
 from .output import Output
 from .processes import Processes
 from .progress import Progress
-from .resume import check_destination, check_same_run, go_back
+from .resume import check_destination, check_same_run, check_same_walkers, go_back
 from .schedule import Schedule, Scheduler
 
 
@@ -58,8 +58,13 @@ class RunRecorder:
             frozen=schedule.frozen,
             **settings,
         )
+        if self.processes.walkers > 1:
+            everyones = self.processes.gather(self.settings)
+            check_same_walkers(everyones[:: self.processes.ranks_per_walker])
         self.awaits_restore = resume
         self.wants_stop = self.must_stop = False
+        # All processes answer one's wish at the same hill, so that their files are of one moment.
+        self.wants_restart_file = self.restart_file_is_due = False
         self.next_event = 0
         self.progress: Progress | None = None
         self.clock: Clock | None = None
@@ -92,7 +97,7 @@ class RunRecorder:
     def restore(self, step: int, values: np.ndarray, from_restart_file: bool = False) -> None:
         """Take the bias and the files back to where the engine is."""
         processes = self.processes
-        arrivals = processes.gather((step, values[0]))[:: processes.ranks_per_walker]
+        arrivals = processes.gather((step, values[-1]))[:: processes.ranks_per_walker]
         point = processes.on_root(
             lambda: go_back(RunFolder(self.layout.path), self.metad, arrivals, from_restart_file)
         )
@@ -174,13 +179,21 @@ class RunRecorder:
 
     def _synchronise(self, clock: Clock, on_pace: bool, request: Request | None) -> None:
         steps = self._scheduler.affordable_steps(clock.ticks)
-        message = Message(on_pace, False, self.wants_stop, steps, clock.step, request)
+        message = Message(
+            on_pace, False, self.wants_stop, steps, clock.step, request, self.wants_restart_file
+        )
         messages = self._exchange.synchronise(message)
         self.must_stop = any(m.wants_stop for m in messages)
+        if len(messages) == 1 or all(m.is_ready for m in messages):
+            self.restart_file_is_due = any(m.wants_restart_file for m in messages)
         self._scheduler.note_sync(clock.ticks, min(m.steps_until_sync for m in messages))
         self._output.flush_if_due()
         if self.progress is not None:
             self.progress.update(clock.step, clock.time)
+
+    def flush(self) -> None:
+        """Put this process's files on the disk."""
+        self._output.flush()
 
     # As the bias's journal: what a user does to it between steps belongs in the folder too.
 

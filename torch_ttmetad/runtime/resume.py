@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,24 @@ def check_same_run(folder: RunFolder, settings: RunSettings) -> None:
             f"{folder.path}: cannot resume, since {found[0]}; put that back, "
             "or start a new run from this bias (--start-from)"
         )
+
+
+def check_same_walkers(settings: Sequence[RunSettings]) -> None:
+    """Each walker makes its own bias, from its own arguments and its own system's atoms."""
+
+    def comparable(own: RunSettings) -> dict[str, Any]:
+        plain = asdict(own)
+        bias = plain.pop("metadynamics")
+        for cv in bias["cvs"] + bias["logged"]:
+            cv.pop("anchor", None)  # all take the root's
+        return bias | plain
+
+    for walker, own in enumerate(settings[1:], 1):
+        for difference in differences(comparable(settings[0]), comparable(own)):
+            raise InputError(
+                f"walkers: expected one bias and one schedule, but from walker 0 to walker "
+                f"{walker}, {difference}"
+            )
 
 
 def go_back(

@@ -27,7 +27,7 @@ class Moment:
     segment: int
     colvar_end: int
     highest_step: int  # that the walker had reached by then
-    values: np.ndarray | None  # of the CVs, where the folder knows them
+    values: np.ndarray | None  # of the CVs of a batch's last walker, if the folder knows them
     is_recorded: bool  # whether every row and hill that was due by then is there
 
 
@@ -47,7 +47,7 @@ def _moments(folder: RunFolder, hills: np.ndarray, walker: int, step: int) -> li
         has_hills = not hill_is_due or ticks - step % settings.pace in own_ticks
 
         values = timeline.values_at(ticks)
-        if row is not None and steps_since_row == 0 and settings.batch == 1:
+        if row is not None and steps_since_row == 0:
             scales = plumed_scales(folder.axes, folder.empty_metad.units)
             values = np.array(row[1 : 1 + len(scales)]) / scales
         highest, recorded = timeline.highest_step(index, step), bool(has_rows and has_hills)

@@ -1,0 +1,30 @@
+"""MPI ranks as walkers. Left alone, ASE takes them for one simulation that all of them run."""
+
+from typing import Any
+
+from ase import parallel
+
+from ..errors import InputError
+from ..runtime.processes import start_processes
+
+
+def separate_walkers() -> int:
+    """Make ASE serial on each MPI rank, and return the rank: this process's walker, from 0.
+
+    Call it first. Otherwise ASE gives every rank the random numbers and the files of rank 0, and
+    lets only that one write. Use the result in seeds and in the names of files.
+    """
+    if isinstance(parallel.world, parallel.MPI):
+        parallel.world.comm = parallel.DummyMPI()
+    processes = start_processes(extra="mpi")
+    processes.split(processes.ranks_per_walker)
+    return processes.walker
+
+
+def check_is_separate(dynamics: Any) -> None:
+    for name in ("comm", "communicator"):  # the second is from before ASE 3.24
+        if (size := getattr(getattr(dynamics, name, None), "size", 1)) > 1:
+            raise InputError(
+                f"walkers: ASE shares this dynamics between {size} MPI ranks, which would all get "
+                "the same random numbers; first call torch_ttmetad.ase.separate_walkers()"
+            )
