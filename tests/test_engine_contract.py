@@ -1,71 +1,40 @@
 """What every engine's adapter must do, on two free atoms under a bias on their distance."""
 
+import signal
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import openmm
 import pytest
 import torch
-from ase import Atoms, units
-from ase.calculators.lj import LennardJones
-from ase.md.verlet import VelocityVerlet
 from helpers import table
-from openmm import app
 from systems import open_lammps
+from two_atoms import (
+    EDGE,
+    MASS,
+    SEPARATION,
+    START,
+    TIMESTEP,
+    Ase,
+    OpenMM,
+    TorchSim,
+    bias_on,
+    pushing_bias,
+)
 
-from torch_ttmetad import Distance, InputError, TorchCV, TTMetadynamics, load, run_langevin
-from torch_ttmetad.ase import MetadynamicsCalculator
+from torch_ttmetad import (
+    Distance,
+    InputError,
+    MetadynamicsWarning,
+    ParallelBias,
+    Position,
+    TorchCV,
+    load,
+    run_langevin,
+)
 from torch_ttmetad.lammps_interface import attach
-from torch_ttmetad.openmm import MetadynamicsForce
 
 pytestmark = pytest.mark.filterwarnings("error::torch_ttmetad.MetadynamicsWarning")
-# Angstrom, eV and daltons. Where there is a box, the atoms are nearest across its face.
-START, EDGE, MASS, KT = np.array([[1.0, 2, 3], [8.0, 2.5, 3]]), 10.0, 12.0, 0.025852
-TIMESTEP = 0.002  # ps
-SEPARATION = np.hypot(3, 0.5)
-
-
-class Ase:
-    def __init__(self, metad):
-        self.atoms = Atoms("C2", START, masses=[MASS] * 2, cell=[EDGE] * 3, pbc=True)
-        self.atoms.calc = MetadynamicsCalculator(LennardJones(epsilon=0), metad)
-        self.dynamics = VelocityVerlet(self.atoms, 1000 * TIMESTEP * units.fs)
-        self.run = self.dynamics.run
-
-    def record(self, out, **options):
-        return self.atoms.calc.record(self.dynamics, out, **options)
-
-    def state(self):
-        return self.atoms.positions, self.atoms.get_potential_energy(), self.atoms.get_forces()
-
-
-class OpenMM:
-    def __init__(self, metad):
-        system, periodic = openmm.System(), openmm.HarmonicBondForce()
-        system.addParticle(MASS), system.addParticle(MASS)
-        system.setDefaultPeriodicBoxVectors(*np.eye(3) * EDGE / 10)
-        periodic.setUsesPeriodicBoundaryConditions(True)
-        system.addForce(periodic)
-        self.bias = MetadynamicsForce(system, metad)
-        integrator, platform = (
-            openmm.VerletIntegrator(TIMESTEP),
-            openmm.Platform.getPlatform("Reference"),
-        )
-        self.simulation = app.Simulation(app.Topology(), system, integrator, platform)
-        self.simulation.context.setPositions(START / 10)
-        self.run = self.simulation.step
-
-    def record(self, out, **options):
-        return self.bias.record(self.simulation, out, **options)
-
-    def state(self):
-        state = self.simulation.context.getState(positions=True, energy=True, forces=True)
-        parts = state.getPositions(True), state.getPotentialEnergy(), state.getForces(True)
-        return [
-            part._value * scale
-            for part, scale in zip(parts, (10, 1 / 96.48533, 1 / 964.8533), strict=True)
-        ]
 
 
 class Lammps:
@@ -108,13 +77,40 @@ class Langevin:
         run_langevin(self.metad, lambda x: x.new_zeros(1), start, out, **options)
 
 
-each_engine = pytest.mark.parametrize("engine", [Ase, OpenMM, Lammps, Langevin])
-each_stepwise_engine = pytest.mark.parametrize("engine", [Ase, OpenMM, Lammps])
+each_engine = pytest.mark.parametrize("engine", [Ase, OpenMM, TorchSim, Lammps, Langevin])
+each_stepwise_engine = pytest.mark.parametrize("engine", [Ase, OpenMM, TorchSim, Lammps])
+each_python_engine = pytest.mark.parametrize("engine", [Ase, OpenMM, TorchSim])
+CONFIG = """temperature = 300
+units = "metal"
+[[cv]]
+name = "d"
+kind = "distance"
+atoms = [1, "element C and id 2"]
+bounds = [1, 5]
+sigma = 0.2
+[[wall]]
+cv = "d"
+upper = 2.9
+kappa = 1.0
+[metadynamics]
+height = 0.05
+bias_factor = 6
+pace = 4
+freeze_at = 9
+[output]
+stride = 2
+"""
 
 
-def bias_on(cv=None):
-    cv = cv or Distance("d", (0, 1), (1, 5))
-    return TTMetadynamics([cv], 0.2, 0.05, 6, KT, energy_unit="eV", length_unit="angstrom")
+def config(text=CONFIG):
+    Path("config.toml").write_text(text)
+    return "config.toml"
+
+
+def record(simulation, steps, out="run", **options):
+    with simulation.record(out, **options):
+        simulation.run(steps)
+    return simulation
 
 
 def by_torch():
@@ -208,3 +204,129 @@ def test_a_change_by_hand_acts_at_once(engine):
         metad.deposit(torch.tensor([SEPARATION - 0.1]))
         metad.compress()
         assert_bias_acts(metad, simulation)
+
+
+@each_engine
+def test_a_parallel_bias_over_blocks_acts_and_is_stored(engine):
+    cvs = [Distance("d", (0, 1), (1, 5)), *(Position(k, 0, k, (0, 4)) for k in "xy")]
+    metad = bias_on(cvs, height=0, parallel_bias=ParallelBias(blocks="pairs", height=0.1))
+    metad.deposit(torch.tensor([SEPARATION - 0.2, 1.1, 2.1]))
+    simulation = record(engine(metad), 9, pace=4)
+    if engine is not Langevin:
+        assert_bias_acts(metad, simulation)
+    assert metad.n_hills == 1 + 2
+    np.testing.assert_allclose(table("run/HILLS.blocks")["time"], np.array([4, 8]) * TIMESTEP)
+    values = torch.tensor([[SEPARATION, 1, 2], [2.8, 1.2, 2.1]], dtype=torch.float64)
+    np.testing.assert_allclose(load("run").bias(values), metad.bias(values), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CONFIG,
+        CONFIG.replace("metal", "real").replace("0.05", "1.1530274").replace("1.0", "23.060548"),
+        CONFIG.replace('units = "metal"', "")
+        .replace("0.05", '"0.05 eV"')
+        .replace("1.0", '"96.485332 kJ/mol"')
+        .replace("[1, 5]", '["0.1 nm", "5 A"]')
+        .replace("0.2\n", '"0.02 nm"\n')
+        .replace("2.9", '"2.9 A"'),
+    ],
+    ids=["metal", "real", "named"],
+)
+def test_one_config_gives_one_run_in_every_engine(text):
+    record(Lammps(config()), 14, "lammps")
+    hills, colvar = table("lammps/HILLS"), table("lammps/COLVAR")
+    assert (len(hills["d"]), len(colvar["d"])) == (2, 8)
+    for engine in (Ase, OpenMM, TorchSim):
+        simulation, out = engine(config(text)), engine.__name__
+        if engine is OpenMM:  # its leapfrog keeps the velocities of half a step earlier
+            kick = simulation.state()[2] * 964.8533 / MASS * TIMESTEP / 2
+            simulation.simulation.context.setVelocities(-kick)
+        record(simulation, 14, out)
+        for name, expected in (("HILLS", hills), ("COLVAR", colvar)):
+            found = table(f"{out}/{name}")
+            assert found.keys() == expected.keys()
+            for column in found:
+                np.testing.assert_allclose(found[column], expected[column], rtol=1e-4)
+
+
+@each_python_engine
+def test_a_bare_number_that_only_lammps_could_explain_is_not_guessed(engine):
+    text = CONFIG.replace('units = "metal"', "")
+    with pytest.raises(InputError, match=r"config.toml: .*kappa: found an energy without a unit"):
+        engine(config(text))
+    text = text.replace("0.05", '"0.05 eV"').replace("1.0", '"1 eV"')
+    if engine is OpenMM:
+        with pytest.warns(MetadynamicsWarning, match="is in angstrom, .* and not in nm"):
+            simulation = engine(config(text))
+    else:
+        simulation = engine(config(text))
+    assert simulation.state()[1] == pytest.approx((SEPARATION - 2.9) ** 2, rel=1e-5)
+
+
+@each_python_engine
+def test_a_configs_structure_file_is_held_against_the_atoms(engine):
+    Path("water.xyz").write_text("2\n\nO 0 0 0\nO 3 0 0\n")
+    text = 'topology = "water.xyz"\n' + CONFIG.replace('"element C and id 2"', "2")
+    with pytest.warns(MetadynamicsWarning, match="atom 1 .*has a mass of 16 there, but of 12"):
+        record(engine(config(text)), 1)
+
+
+@each_python_engine
+def test_arguments_that_do_not_fit_the_bias_are_refused(engine):
+    for source, options, message in [
+        (config(), {"pace": 2}, "set them in config.toml"),
+        (config(), {"frozen": True}, "add start_from"),
+        (bias_on(), {}, "pace: a TTMetadynamics needs"),
+        (bias_on(), {"pace": 2, "walkers": 2}, "mpiexec -n 2 python"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            record(engine(source), 2, **options)
+    assert not Path("run").exists()
+
+
+@each_python_engine
+def test_a_run_starts_from_another_engines_bias(engine):
+    record(Lammps(config()), 9, "lammps")
+    simulation = record(engine(config()), 5, start_from="lammps", frozen=True)
+    assert_bias_acts(load("lammps"), simulation)
+    assert len(table("run/HILLS")["d"]) == 0
+
+
+@each_python_engine
+@pytest.mark.parametrize(
+    ("number", "ending"), [(signal.SIGTERM, SystemExit), (signal.SIGINT, KeyboardInterrupt)]
+)
+def test_a_signal_stops_the_run_and_it_resumes_as_if_it_had_not(engine, number, ending, capsys):
+    whole = record(engine(pushing_bias()), 14, "whole", pace=4, stride=2)
+    simulation, handler = engine(pushing_bias()), signal.getsignal(number)
+    with pytest.raises(ending) as stop, simulation.record("run", pace=4, stride=2):
+        simulation.run(5)
+        signal.raise_signal(number)
+        simulation.run(100)
+    assert not getattr(stop.value, "code", 0) and signal.getsignal(number) == handler
+    step = int(capsys.readouterr().err.split("stopped by a signal at step ")[1].split(";")[0])
+    assert 5 < step <= 8
+
+    resumed = engine(bias_on())
+    resumed.load_stop("run")
+    record(resumed, 14 - step, pace=4, stride=2, resume=True)
+    np.testing.assert_allclose(resumed.state()[0], whole.state()[0], atol=1e-10)
+    for name in ("HILLS", "COLVAR"):
+        for column, expected in table(f"whole/{name}").items():
+            np.testing.assert_allclose(table(f"run/{name}")[column], expected, atol=1e-8)
+
+
+@each_python_engine
+def test_a_programs_own_signal_handler_stays_in_charge(engine):
+    heard, simulation = [], engine(bias_on())
+    previous = signal.signal(signal.SIGTERM, lambda *_: heard.append(True))
+    try:
+        with simulation.record("run", pace=2):
+            simulation.run(1)
+            signal.raise_signal(signal.SIGTERM)
+            simulation.run(5)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    assert heard and len(table("run/HILLS")["d"]) == 3

@@ -1,0 +1,172 @@
+"""What happens around the calls of an integrator that is being recorded."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_sim.units import MetalUnits
+
+from ..cvs.checks import JumpWatch
+from ..errors import InputError, RunError, positive_number, warn, whole_number
+from ..runtime.batch_forces import Evaluation
+from ..runtime.batch_recording import BatchRecording
+from ..runtime.bias_source import BiasSource
+from ..runtime.recording import Recording
+from . import states
+from .results import BiasedResults
+
+_NOT_APPLIED = (
+    "the integrator's model does not call this MetadynamicsModel, so the bias would not act; "
+    "give the integrator this model, not the one inside it"
+)
+
+
+class RecordedDynamics:
+    """The run begins with the first step, which alone is sure to be told the time step.
+
+    name: the integrator's. first_step: None for 0, or on resuming for the folder's own state.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        source: BiasSource,
+        results: BiasedResults,
+        name: str,
+        first_step: int | None,
+    ) -> None:
+        self._recording, self._source, self._results, self._name = recording, source, results, name
+        self._first_step = 0 if first_step is None else whole_number(first_step, "step", 0)
+        self._awaits_own_state = recording.options.resume and first_step is None
+        self._batch = BatchRecording(
+            recording, self._evaluate_afresh, lambda: states.restart_tensors(self._state)
+        )
+        self._state: Any = None  # the latest
+        self._dt: Any = None
+        self._revision: int | None = None  # of the bias in that state's forces
+
+    def on_init(self, init: Callable[[Any], Any], state: Any, _: dict[str, Any]) -> Any:
+        if not (self._awaits_own_state and self._recording.is_entered):
+            return init(state)
+        # Before as well as after: a barostat takes its reference from the cell that it is given.
+        state = copy.copy(state)
+        saved = self._restore(state)
+        states.put_back(state := init(state), saved)
+        return state
+
+    def _restore(self, state: Any) -> dict[str, Tensor]:
+        self._first_step, saved = self._batch.read(states.restart_tensors(state))
+        states.put_back(state, saved)
+        self._awaits_own_state = False
+        return saved
+
+    def on_step(self, step: Callable[[Any], Any], state: Any, arguments: dict[str, Any]) -> Any:
+        recording, batch = self._recording, self._batch
+        if not recording.is_entered:
+            return step(state)
+        recording.stop_if_asked()  # here, since the trajectory has seen the last step
+        if not recording.has_begun:
+            self._begin(state, arguments)
+        elif state is not self._state:
+            self._check_other_state(state)
+        if arguments["dt"] is not self._dt:
+            self._dt = arguments["dt"]
+            batch.set_timestep(_picoseconds(self._dt))
+        self._follow_bias(state, arguments["model"])
+        n_calls = self._results.n_calls
+        state = self._state = step(state)
+        if self._results.n_calls == n_calls:
+            raise RunError(f"step {batch.step + 1}: {_NOT_APPLIED}")
+        if batch.count_step():
+            batch.advance(self._results.evaluation(state))
+            self._follow_bias(state, arguments["model"])
+            self._check_set_point(arguments)
+            self._jumps.look(*self._bias.first_system(state))
+            batch.save_if_due()
+        if self._temperature.is_due(batch.step):
+            states.sample_temperature(state, self._temperature, batch.step)
+        return state
+
+    def _begin(self, state: Any, arguments: dict[str, Any]) -> None:
+        if not ({"model", "dt"} <= arguments.keys() and hasattr(state, "momenta")):
+            raise InputError(
+                f"integrator: expected molecular dynamics, such as nvt_langevin, found "
+                f"{self._name}, which has no dt or no momenta; an optimiser needs no record()"
+            )
+        if self._awaits_own_state:
+            self._restore(state)
+        states.check_are_walkers(state)
+        self._state, self._bias, source = state, self._results.bias(state), self._source
+        n_calls = self._results.n_calls
+        with self._results.reusing():
+            arguments["model"](state)
+        if self._results.n_calls == n_calls:
+            raise InputError(_NOT_APPLIED)
+        source.check_structure(states.simulated(state))
+        self._bias.check_cvs_can_move(state, not self._name.startswith(("nvt", "nve")))
+        self._temperature = source.temperature_check()
+        if self._name.startswith(("nvt", "npt")):
+            for kelvin in _set_points(arguments):
+                source.require_temperature(kelvin)
+        self._check_set_point(arguments)
+        states.sample_temperature(state, self._temperature, self._first_step)
+        metad, self._sizes = self._bias.metad, states.sizes_of(state)
+        self._jumps = JumpWatch(metad.all_cvs, np.arange(self._sizes[0]))
+        self._batch.begin(
+            metad,
+            self._first_step,
+            _picoseconds(arguments["dt"]),
+            batch=len(self._sizes),
+            periodic=states.periodicity(state).tolist(),
+        )
+
+    def _check_other_state(self, state: Any) -> None:
+        """A second `integrate` goes on with the run."""
+        if (sizes := states.sizes_of(state)) != self._sizes:
+            raise InputError(
+                f"expected the run's {len(self._sizes)} systems of {self._sizes[0]} atoms in every "
+                f"step, found {len(sizes)} of {sizes[0]}; use no autobatcher"
+            )
+        self._state, self._revision = state, None
+
+    def _check_set_point(self, arguments: dict[str, Any]) -> None:
+        if not self._name.startswith("nve"):  # whose kT only draws the first momenta
+            self._temperature.check_set_point(self._name, *_set_points(arguments))
+
+    def _evaluate_afresh(self) -> Evaluation:
+        self._bias.refresh()
+        return self._bias.evaluate(self._state)[0]
+
+    def _follow_bias(self, state: Any, model: Any) -> None:
+        """A step starts from the forces in the state, which a hill has made stale."""
+        if self._revision != self._bias.metad.revision:
+            with self._results.reusing():
+                states.take_results(state, model(state))
+            self._revision = self._bias.metad.revision
+
+    def finish(self) -> None:
+        if self._recording.has_begun:
+            self._batch.finish()
+        elif self._results.n_calls:
+            warn(
+                "record() saw no step, and wrote nothing; expected the integrator that it yields "
+                "to be used: with model.record(...) as integrator"
+            )
+
+
+def _picoseconds(dt: Any) -> float:
+    steps = torch.as_tensor(dt, dtype=torch.float64).unique() / float(MetalUnits.time)
+    if len(steps) > 1:
+        raise InputError(f"dt: expected one time step for all walkers, found {len(steps)}")
+    return float(f"{positive_number(steps[0], 'dt'):.6g}")  # without the rounding of float32
+
+
+def _set_points(arguments: dict[str, Any]) -> list[float]:
+    """In K; there may be one for each system."""
+    if arguments.get("kT") is None:
+        return []
+    kT = torch.as_tensor(arguments["kT"]).unique()
+    return [value / float(MetalUnits.temperature) for value in kT.tolist()]

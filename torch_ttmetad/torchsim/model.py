@@ -1,0 +1,125 @@
+"""The model that adds the bias to another's results."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+from torch_sim import SimState
+from torch_sim.models.interface import ModelInterface
+
+from ..errors import InputError
+from ..io.files import PathLike
+from ..metadynamics import TTMetadynamics
+from ..runtime.bias_source import BiasSource
+from .bias import UNITS
+from .dynamics import RecordedDynamics
+from .integrators import name_of, watched
+from .results import BiasedResults
+
+
+class MetadynamicsModel(ModelInterface):
+    """The results of `model`, with the bias added to each system's energy, forces and stress.
+
+    model: any TorchSim model. Its other results pass through. In `energies` and `stresses`, the
+        atoms of the CVs share the bias's part equally.
+    metad: the bias, or the path of a config. A CV's atoms are counted within each system. A bias
+        whose units have no names takes eV and angstrom.
+
+    A call never deposits: hills fall inside `record`, on the steps of its integrator.
+    """
+
+    def __init__(self, model: Any, metad: TTMetadynamics | PathLike) -> None:
+        super().__init__()
+        if isinstance(model, MetadynamicsModel) and model.adds(metad):
+            raise InputError(
+                "model: it already adds this bias, which would act twice; "
+                "expected the bare one, its .model"
+            )
+        if not (callable(model) and hasattr(model, "device") and hasattr(model, "dtype")):
+            raise InputError(f"model: expected a TorchSim model, found {type(model).__name__}")
+        self.model = model
+        self._device, self._dtype = model.device, model.dtype
+        self._source = BiasSource(metad, "torchsim", UNITS)
+        self._results = BiasedResults(self._source)
+
+    @property
+    def metad(self) -> TTMetadynamics:
+        """The living bias. A config becomes one at the first call, for that state's atoms."""
+        if self._source.metad is None:
+            raise InputError("metad: a config needs its atoms; first call this model on a state")
+        return self._source.metad
+
+    def adds(self, metad: TTMetadynamics | PathLike) -> bool:
+        """Whether this model adds that bias, or that config's."""
+        return self._source.is_from(metad)
+
+    @property
+    def compute_stress(self) -> bool:
+        return bool(self.model.compute_stress)
+
+    @compute_stress.setter
+    def compute_stress(self, wanted: bool) -> None:
+        self.model.compute_stress = wanted
+
+    @property
+    def compute_forces(self) -> bool:
+        return bool(self.model.compute_forces)
+
+    @compute_forces.setter
+    def compute_forces(self, wanted: bool) -> None:
+        self.model.compute_forces = wanted
+
+    @property
+    def memory_scales_with(self) -> Any:
+        return getattr(self.model, "memory_scales_with", "n_atoms_x_density")
+
+    def forward(self, state: Any, **options: Any) -> dict[str, Tensor]:
+        """A SimState -> energy (systems), forces (atoms, 3) and perhaps stress (systems, 3, 3)."""
+        if isinstance(state, dict):
+            state = SimState(
+                **{"masses": state["positions"].new_ones(len(state["positions"]))} | state
+            )
+        return self._results.of(state, lambda: self.model(state, **options))
+
+    @contextmanager
+    def record(
+        self,
+        integrator: Any,
+        out: PathLike,
+        *,
+        pace: int | None = None,
+        stride: int | None = None,
+        walkers: int | None = None,
+        resume: bool = False,
+        step: int | None = None,
+        start_from: PathLike | None = None,
+        frozen: bool = False,
+    ) -> Iterator[Any]:
+        """Yields an integrator whose steps deposit hills, each system's, and write a run folder.
+
+        integrator: one of TorchSim's. Use what is yielded in its place, as in `integrate`.
+        out: the run folder.
+        pace, stride: steps between hills, and between COLVAR rows, unless a config gives them.
+        walkers: the systems of all MPI ranks together, if several ranks share the bias.
+        resume: go on in `out`, with the positions, cells and momenta that it saved last.
+        step: that of the first state, by default 0. With `resume`, go on from that state of
+            yours, such as a trajectory's frame, and not from the saved one.
+        start_from: a run folder, whose bias is the first one here.
+        frozen: the bias acts, but no hills fall.
+
+        SIGTERM or Ctrl-C ends the block and the program, ready to resume.
+        """
+        with self._source.recording(
+            out,
+            pace=pace,
+            stride=stride,
+            walkers=walkers,
+            resume=resume,
+            start_from=start_from,
+            frozen=frozen,
+        ) as recording:
+            name = name_of(integrator)
+            dynamics = RecordedDynamics(recording, self._source, self._results, name, step)
+            yield watched(integrator, dynamics.on_init, dynamics.on_step)
+            dynamics.finish()

@@ -1,0 +1,76 @@
+"""A model's results with the bias added, and what is remembered of the last of them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..runtime.batch_forces import Evaluation
+from ..runtime.bias_source import BiasSource
+from .bias import StateBias
+from .states import described, sizes_of
+
+
+class _Call(NamedTuple):
+    positions: Tensor
+    cell: Tensor
+    unbiased: dict[str, Tensor]
+    found: list[Evaluation]
+    revision: int
+
+    def was_on(self, state: Any) -> bool:
+        return torch.equal(self.positions, state.positions) and torch.equal(self.cell, state.cell)
+
+
+class BiasedResults:
+    def __init__(self, source: BiasSource) -> None:
+        self._source = source
+        self._bias: StateBias | None = None
+        self._last: _Call | None = None
+        self._may_reuse = False
+        self.n_calls = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy lays out its own kernel, since the plan holds addresses."""
+        return BiasedResults, (self._source,)
+
+    def bias(self, state: Any) -> StateBias:
+        """Made for the first state that is seen."""
+        is_from_config = self._source.metad is None
+        for size in dict.fromkeys(sizes_of(state)):
+            metad = self._source.build(size, lambda: described(state))
+        if self._bias is None:
+            if is_from_config and state.positions.is_cuda:
+                metad.to(state.positions.device)
+            self._bias = StateBias(metad, state)
+        return self._bias
+
+    def of(self, state: Any, model: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """`model` gives the unbiased results of `state`."""
+        bias, last = self.bias(state), self._last
+        is_known = self._may_reuse and last is not None and last.was_on(state)
+        unbiased = last.unbiased if last is not None and is_known else dict(model())
+        results = dict(unbiased)
+        found = bias.add(state, results)
+        seen = state.positions.detach().clone(), state.cell.detach().clone()
+        self._last = _Call(*seen, unbiased, found, bias.metad.revision)
+        self.n_calls += 1
+        return results
+
+    @contextmanager
+    def reusing(self) -> Iterator[None]:
+        """After a hill only the bias has changed, and the other model need not run again."""
+        self._may_reuse = True
+        try:
+            yield
+        finally:
+            self._may_reuse = False
+
+    def evaluation(self, state: Any) -> Evaluation:
+        """Of systems of one size: the last call's, if that still holds."""
+        bias, last = self.bias(state), self._last
+        if last is not None and last.revision == bias.metad.revision and last.was_on(state):
+            return last.found[0]
+        return bias.evaluate(state)[0]

@@ -1,0 +1,97 @@
+"""Reading and restoring a SimState, through what TorchSim's versions have in common."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..config.system import SystemAtoms
+from ..errors import InputError, warn
+from ..runtime.structure_checks import SimulatedAtoms
+from ..runtime.temperature import TemperatureCheck
+
+_CONSERVED_MOMENTA = 6  # of each system
+
+
+def sizes_of(state: Any) -> list[int]:
+    """The number of atoms in each system."""
+    return list(torch.bincount(state.system_idx).tolist())
+
+
+def periodicity(state: Any) -> Tensor:
+    """(3), from one flag or three."""
+    return torch.as_tensor(state.pbc, device=state.cell.device).expand(3)
+
+
+def boxes_of(state: Any) -> Tensor | None:
+    """(systems, 3, 3), with lattice vectors in rows and zeros where it is open; None in vacuum."""
+    periodic = periodicity(state)
+    return state.cell.mT * periodic[:, None] if periodic.any() else None
+
+
+def simulated(state: Any) -> SimulatedAtoms:
+    """The first system."""
+    masses = state.masses[: sizes_of(state)[0]].detach().double().cpu().numpy()
+    return SimulatedAtoms(np.arange(1, len(masses) + 1), masses, np.empty((0, 2), dtype=np.int64))
+
+
+def described(state: Any) -> SystemAtoms:
+    """The first system, for a config's selections and centres of mass."""
+    from MDAnalysis.guesser.tables import Z2SYMB
+
+    first = simulated(state)
+    assert first.masses is not None
+    numbers = state.atomic_numbers[: len(first.ids)].tolist()
+    elements = [Z2SYMB.get(number, "") for number in numbers]
+    return SystemAtoms(first.ids, first.masses, elements)
+
+
+def check_are_walkers(state: Any) -> None:
+    """Systems that share a bias must share a free energy."""
+    first, *others = state.atomic_numbers.split(sizes_of(state))
+    for k, numbers in enumerate(others, 1):
+        if not torch.equal(numbers.sort().values, first.sort().values):
+            raise InputError(
+                f"system {k} has other atoms than system 0 ({len(numbers)} and {len(first)} in "
+                "all); expected copies of one system, since each is a walker of one bias"
+            )
+    if not all(torch.equal(numbers, first) for numbers in others):
+        warn(
+            "the systems list their elements in different orders, but a CV takes the same "
+            "indices in each; expected one order, unless the walkers are arrangements of an alloy"
+        )
+
+
+def sample_temperature(state: Any, check: TemperatureCheck, step: int) -> None:
+    """The batch's kinetic energy. Coordinates that a constraint holds have no momentum."""
+    energies = state.momenta.double() ** 2 / (2 * state.masses[:, None])
+    energies = energies[energies.isfinite()]
+    unsure = _CONSERVED_MOMENTA * (len(state.cell) - 1)
+    check.sample(step, float(energies.sum()), int(energies.count_nonzero()), unsure)
+
+
+def restart_tensors(state: Any) -> dict[str, Tensor]:
+    """A state that no integrator has seen yet has no momenta."""
+    momenta = getattr(state, "momenta", state.positions)
+    return {"positions": state.positions, "cell": state.cell, "momenta": momenta}
+
+
+def put_back(state: Any, saved: Mapping[str, Tensor]) -> None:
+    state.positions, state.cell = saved["positions"].clone(), saved["cell"].clone()
+    if "velocities" in vars(state):  # an integrator keeps these or momenta, and derives the other
+        state.velocities = saved["momenta"] / state.masses[:, None]
+    elif hasattr(state, "momenta"):
+        state.momenta = saved["momenta"].clone()
+
+
+def take_results(state: Any, results: Mapping[str, Tensor]) -> None:
+    """Replace the energy, forces and stress that the next step starts with."""
+    if hasattr(state, "set_constrained_forces"):
+        state.set_constrained_forces(results["forces"])
+    else:
+        state.forces = results["forces"]
+    for name in ("energy", "stress"):
+        if name in vars(state) and name in results:
+            setattr(state, name, results[name])
