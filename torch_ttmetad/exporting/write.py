@@ -58,7 +58,8 @@ def export(
 
     units = PRESETS[preset][2] if preset else metad.units
     energy = metad.units.factor("energy", units)
-    snapshot = copy.deepcopy(metad).cpu().double().requires_grad_(False)
+    with torch.no_grad():  # else the copies of a TorchScript module's weights are not leaves
+        snapshot = copy.deepcopy(metad).cpu().double().requires_grad_(False)
     axes = metad.all_axes[: max(metad.bias.dimension, metad.walls.width)]
     scales = [units.factor(axis.quantity, metad.units) for axis in axes]
     module: nn.Module
