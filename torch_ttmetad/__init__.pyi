@@ -9,7 +9,11 @@ from .bias.parallel import ParallelBias as ParallelBias
 from .bias.walls import Wall as Wall
 from .cvs.base import CollectiveVariable as CollectiveVariable
 from .cvs.base import Variable as Variable
+from .cvs.cell import CellEdge as CellEdge
+from .cvs.cell import Volume as Volume
+from .cvs.component import DistanceComponent as DistanceComponent
 from .cvs.custom import TorchCV as TorchCV
+from .cvs.formula import Formula as Formula
 from .cvs.groups import RMSD as RMSD
 from .cvs.groups import Coordination as Coordination
 from .cvs.groups import Gyration as Gyration

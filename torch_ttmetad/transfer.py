@@ -10,6 +10,7 @@ from .bias.rescaling import Rescaling
 from .bias.term import BiasTerm
 from .cvs.base import Axis
 from .cvs.collection import adopt_anchors, describe
+from .cvs.derived_checks import unconverted_formulas
 from .errors import InputError
 from .metadynamics import TTMetadynamics
 
@@ -42,6 +43,13 @@ def adopt(target: TTMetadynamics, source: TTMetadynamics) -> None:
         u.is_physical("length") for u in (source.units, target.units)
     ):
         length = source.units.factor("length", target.units)
+        if length != 1:
+            names = target.cvs.names
+            for name in unconverted_formulas(names, source.all_cvs, target.all_cvs, length):
+                raise InputError(
+                    f"CV '{name}': its formula gives other values in {target.units.length} than "
+                    f"in {source.units.length}; expected its `quantity`, or its numbers converted"
+                )
         adopt_anchors(target.all_cvs, describe(source.all_cvs), length_scale=length)
     terms = target.bias.named_terms()
     for name, theirs in source.bias.named_terms().items():

@@ -28,6 +28,7 @@ from torch_ttmetad.cvs.expressions import FUNCTIONS
 from torch_ttmetad.cvs.formula import Formula
 from torch_ttmetad.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 from torch_ttmetad.runtime.evaluator import Evaluator
+from torch_ttmetad.transfer import adopt
 
 POINT = np.array([0.3, 0.7, -1.1])
 COORDINATES = [Position(name, 0, name) for name in "xyz"]
@@ -183,6 +184,20 @@ def test_which_formulas_survive_a_change_of_unit(in_angstrom, in_nm, quantity, c
         for text in (in_angstrom, in_nm)
     )
     assert unconverted_formulas(["s"], old, new, 0.1) == ([] if converts else ["s"])
+
+
+def test_a_bias_moves_to_another_unit_only_if_its_formula_converts():
+    def bias(quantity, unit, scale):
+        cv = Formula("s", "a - b", (-4 * scale, 4 * scale), quantity=quantity)
+        logged = [Distance("a", (0, 1)), Distance("b", (1, 2))]
+        return TTMetadynamics([cv], 0.3 * scale, 1, 8, 1, logged=logged, length_unit=unit)
+
+    source, target, points = bias("length", "angstrom", 1), bias("length", "nm", 0.1), random(3, 3)
+    source.deposit(source.cvs(points) + 0.1)
+    adopt(target, source)
+    assert target(points / 10).item() == pytest.approx(source(points).item(), rel=1e-3)
+    with pytest.raises(InputError, match="other values in nm"):
+        adopt(bias("number", "nm", 1), bias("number", "angstrom", 1))
 
 
 def test_langevin_biases_a_formula_of_variables():
