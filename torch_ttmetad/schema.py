@@ -63,7 +63,8 @@ TOP = Section(
         "temperature": Key("temperature", "that of the script's thermostat", REQUIRED),
         "units": Key(
             "text",
-            '`"real"` or `"metal"`: bare numbers are in these LAMMPS units, in every engine',
+            '`"real"` or `"metal"`: bare numbers are in these LAMMPS units, in '
+            "[every engine](engines.md#one-config-for-all)",
             shown="the script's",
         ),
         "topology": Key(
