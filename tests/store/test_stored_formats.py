@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, table
-from systems import FIX, START, resumed, run, run_mpi
+from systems import FIX, START, refusal, resumed, run, run_mpi
 
-from torch_ttmetad import InputError, load, reweight
+from torch_ttmetad import InputError, ParallelBias, TTMetadynamics, load, reweight, run_langevin
 from torch_ttmetad.cli.main import main
+from torch_ttmetad.models import TorsionChain
 
 SAMPLES = sorted((ROOT / "tests/samples").iterdir())
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ttmetad.MetadynamicsWarning")
@@ -69,7 +70,8 @@ def test_whole_modules_evaluate_and_learn_as_they_did(expected):
         assert metad.n_hills == known[name]["n_hills"]
         for module in (metad, torch.jit.script(metad)):
             torch.testing.assert_close(module(positions, box), doubles(known[name]["energy"]))
-        gradient = torch.func.grad(lambda x, metad=metad: metad(x, box).sum())(positions)
+        moving = positions.clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(metad(moving, box).sum(), moving)
         torch.testing.assert_close(-gradient, doubles(known[name]["forces"]))
         metad.load_state_dict(metad.state_dict())
         metad.deposit(metad.cvs(positions, box))
@@ -96,6 +98,22 @@ def test_the_folder_of_two_walkers_gives_its_weights_and_resumes(expected):
     run_mpi(2, script, Path("walkers.toml").read_text(), "--resume", out="walkers")
     for name, column in table("walkers/HILLS").items():
         np.testing.assert_allclose(column, hills[name], atol=1e-4)
+
+
+def test_a_batch_of_version_2_resumes():
+    shutil.copytree(ROOT / "tests/samples/version-2", ".", dirs_exist_ok=True)
+    chain, pairs = TorsionChain(3), ParallelBias(blocks="pairs")
+    metad = TTMetadynamics(chain.variables(), 0.8, 0, 12, 1.0, parallel_bias=pairs)
+    options = {"steps": 20, "timestep": 0.1, "pace": 5, "resume": True}
+    last = run_langevin(metad, chain, torch.zeros(2, 3).double(), "langevin", **options)
+    np.testing.assert_allclose(last, recorded("langevin")["positions_at_20"], atol=1e-4)
+
+
+def test_an_old_folder_does_not_resume_with_blocks(capfd):
+    shutil.copytree(SAMPLES[0], ".", dirs_exist_ok=True)
+    config = Path("config.toml").read_text() + 'height = "1 kJ/mol"\nblocks = "pairs"\n'
+    message = refusal(capfd, resumed("at-90.restart", "run 30\n"), config, "--resume")
+    assert "parallel_bias blocks was None" in message
 
 
 def test_a_newer_format_and_pickled_code_are_refused(expected):
