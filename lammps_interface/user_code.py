@@ -16,12 +16,12 @@ _NOT_THE_USERS = (
 
 
 def describe_failure(error: BaseException) -> str:
-    """Its kind and text, and the last of the user's lines that led to it, or else of any."""
+    """Its kind and text, and the line of the user's file that led to it, or else the last."""
     name, text = type(error).__name__, library_message(error)
     summary = name if text == name else f"{name}: {text}"
     frames = traceback.extract_tb(error.__traceback__)
     if isinstance(error, SyntaxError) or not frames:  # its text has the place
         return summary
     own = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_USERS)]
-    frame = (own or frames)[-1]
+    frame = ([each for each in own if each.filename == own[0].filename] or frames)[-1]
     return f"{summary} ({Path(frame.filename).name}, line {frame.lineno})"
