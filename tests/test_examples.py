@@ -1,20 +1,25 @@
 """Every example, in a short form."""
 
+import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from helpers import EXAMPLES
 
-from torch_ttmetad import load
+from torch_ttmetad import load, reweight
 from torch_ttmetad.cli.main import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+WITH_TESTS_OF_THEIR_OWN = ("inside_lammps", "copper_vacancy", "proton_transfer")
 CONFIGS = sorted(
     path.relative_to(EXAMPLES)
     for path in EXAMPLES.glob("*/*.toml")
-    if path.parent.name != "inside_lammps"  # has a test of its own
+    if path.parent.name not in WITH_TESTS_OF_THEIR_OWN
 )
 PROGRAMS = sorted(path.name for path in EXAMPLES.glob("*.py") if path.name != "build_peptides.py")
 
@@ -27,6 +32,51 @@ def test_lammps_example(config, monkeypatch):
     flags = f"-screen none -log none -var steps {steps}".split()
     assert main(["run", "in.lammps", "--config", config.name, "--out", str(out), "--", *flags]) == 0
     assert load(out).n_hills >= 2
+
+
+def hurried_run(example, steps, pace):
+    """The example as it is, but for more frequent hills."""
+    shutil.copytree(EXAMPLES / example, ".", dirs_exist_ok=True)
+    config = Path("config.toml")
+    config.write_text(re.sub(r"pace = \d+", f"pace = {pace}", config.read_text()))
+    flags = f"-screen none -log none -var steps {steps}".split()
+    assert main(["run", "in.lammps", "--config", "config.toml", "--out", "run", "--", *flags]) == 0
+    return reweight("run")
+
+
+def test_the_vacancy_s_barrier_is_near_the_static_one():
+    pmf = hurried_run("copper_vacancy", steps=15000, pace=10).pmf("hop", bins=21)
+    (x,), energy = pmf.centres, pmf.free_energy * load("run").kT
+    wells = [np.argmin(np.where(side * x > 0, energy, np.inf)) for side in (-1, 1)]
+    np.testing.assert_allclose(x[wells], [-1.25, 1.25], atol=0.2)
+    # 0.714 eV by a constrained minimisation in plain LAMMPS.
+    assert energy[10] - energy[wells].mean() == pytest.approx(0.714, abs=0.1)
+
+
+def test_the_proton_passes_and_binds_as_closely_to_the_other_oxygen():
+    ensemble = hurried_run("proton_transfer", steps=1000, pace=2)
+    assert ensemble.names == ["transfer", "d1", "d2"]
+    transfer, d1, d2 = ensemble.values.T
+    np.testing.assert_allclose(transfer, d1 - d2, atol=1e-4)
+    before, after = np.median(d1[transfer < -0.5]), np.median(d2[transfer > 0.5])
+    np.testing.assert_allclose([before, after], 0.975, atol=0.05)  # angstrom, when relaxed
+
+
+def test_the_proton_s_traced_model_is_torchani_s():
+    example = runpy.run_path(str(EXAMPLES / "proton_transfer" / "ani.py"))
+    whole = example["torchani"].models.ANI1ccx()[0]
+    del whole[-1]
+    species = torch.tensor([["HCNO".index(element) for element in example["ELEMENTS"]]])
+    lines = (EXAMPLES / "proton_transfer" / "malonaldehyde.data").read_text().splitlines()
+    atoms = torch.tensor(np.loadtxt(lines[-9:]))
+    assert ["HCO"[int(kind) - 1] for kind in atoms[:, 1]] == list(example["ELEMENTS"])
+    noise = torch.randn(9, 3, generator=torch.Generator().manual_seed(0))
+    positions = (1.2 * atoms[:, 2:] + 0.1 * noise).requires_grad_()  # past both cutoffs
+    found = example["build"]()(positions, atoms[:, 1].long(), torch.zeros(3, 3).double())
+    expected = whole((species, positions[None].float())).energies[0]
+    assert found.item() == pytest.approx(expected.item(), abs=1e-6)
+    gradients = [torch.autograd.grad(energy, positions)[0] for energy in (found, expected)]
+    np.testing.assert_allclose(*gradients, atol=1e-5)
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
