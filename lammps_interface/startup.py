@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from torch_ttmetad.errors import InputError, RunError
-from torch_ttmetad.runtime.processes import MpiProcesses, Processes
+from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.runtime.processes import start_processes as start_engine_processes
 
 _INSTALL = "install this package with its extra: pip install '.[lammps]'"
 _REFUSED = {
@@ -19,19 +20,7 @@ _REFUSED = {
 
 def start_processes() -> Processes:
     """Also loads the MPI library, without which the LAMMPS wheel cannot be opened."""
-    launched = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        if launched > 1:
-            raise InputError(f"{launched} MPI ranks need mpi4py ({error}); {_INSTALL}") from None
-        return Processes()  # a serial build of LAMMPS needs none
-    if MPI.COMM_WORLD.size == 1 < launched:
-        raise InputError(
-            f"mpiexec started {launched} ranks, but mpi4py sees 1: they are from different MPI "
-            f"libraries; use the mpiexec of {MPI.get_vendor()[0]}"
-        )
-    return MpiProcesses(MPI.COMM_WORLD) if MPI.COMM_WORLD.size > 1 else Processes()
+    return start_engine_processes(extra="lammps")
 
 
 def walker_flags(flags: Sequence[str], processes: Processes, define_walker: bool) -> list[str]:
