@@ -7,13 +7,14 @@ import numpy as np
 from ..store.run_folder import as_hills
 from .weights import WeightedRun
 
-_SAMPLES = 1000
+_SAMPLES = 4000
 
 
 class BlockShares(NamedTuple):
     blocks: list[tuple[int, ...]]
     labels: list[str]
     shares: np.ndarray  # of the force, averaged over the kept frames; they sum to 1
+    errors: np.ndarray  # standard, from the sampling of the hills
 
 
 def block_shares(run: WeightedRun) -> BlockShares | None:
@@ -32,4 +33,7 @@ def block_shares(run: WeightedRun) -> BlockShares | None:
             term = metad.bias.named_terms()["parallel"]
             rows.append(term.shares(term.components(points)).mean(0).numpy())
     labels = [", ".join(empty.cvs.names[k] for k in block) for block in term.blocks]
-    return BlockShares(term.blocks, labels, np.mean(rows, axis=0)) if rows else None
+    if not rows:
+        return None
+    errors = np.std(rows, axis=0) / len(rows) ** 0.5
+    return BlockShares(term.blocks, labels, np.mean(rows, axis=0), errors)

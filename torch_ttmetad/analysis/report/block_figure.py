@@ -34,11 +34,13 @@ def time_of_blocks(found: BlockShares, names: Sequence[str]) -> Figure:
     matrix.set_yticks(ticks, **text)
 
     shown = busiest(found, _MOST_BARS)
-    bars.barh(range(len(shown)), 100 * found.shares[shown], color=BLUE)
+    bars.barh(
+        range(len(shown)), 100 * found.shares[shown], xerr=200 * found.errors[shown], color=BLUE
+    )
     labels = [abridged(found.labels[k], 40) for k in shown]
     bars.set_yticks(range(len(shown)), labels, parse_math=False)
     bars.invert_yaxis()
     bars.axvline(100 / len(found.blocks), color="C1", label="an even share")
     bars.set_xlabel("share of the time (%)")
-    bars.legend(frameon=False, loc="lower right")
+    bars.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     return figure

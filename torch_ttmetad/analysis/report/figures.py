@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ...bias.compression import Compression
 from ...errors import InputError
 from ..diagnostics import Diagnosis
 from ..free_energies import estimate_pmf, pmf_from_frames
@@ -89,7 +90,8 @@ def traces(run: WeightedRun) -> Figure:
 
 
 def growth(run: WeightedRun, diagnosis: Diagnosis) -> Figure:
-    figure, (heights, weights, ranks, errors) = _panels(4)
+    figure, panels = _panels(4 if diagnosis.compressions else 2)
+    heights, weights = panels[:2]
     metad, hills = run.folder.empty_metad, run.hills[_thinned(len(run.hills))]
     for name, term in metad.bias.named_terms().items():
         if term.takes_hills():
@@ -107,23 +109,25 @@ def growth(run: WeightedRun, diagnosis: Diagnosis) -> Figure:
     )
     weights.set(xlabel=_time_label(run), ylabel="energy (kT)")
 
-    records = diagnosis.compressions
+    if diagnosis.compressions:
+        _draw_compressions(panels[2], panels[3], diagnosis.compressions, metad.kT)
+    for panel in panels:
+        panel.xaxis.set_major_locator(MaxNLocator(3))
+        scale = 4 if panel in (heights, weights) else 1
+        panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False,
+                     markerscale=scale, handlelength=1, columnspacing=0.8)  # fmt: skip
+    if not len(hills):
+        heights.text(0.5, 0.5, "none", ha="center", transform=heights.transAxes)
+    return figure
+
+
+def _draw_compressions(ranks: Any, errors: Any, records: Sequence[Compression], kT: float) -> None:
     counts = [record.hills for record in records]
     ranks.plot(
         counts, [max(r.ranks, default=1) for r in records], ".-", color=BLUE, label="largest"
     )
     ranks.plot(counts, [np.mean(r.ranks or 1) for r in records], ".-", color="C1", label="mean")
     ranks.set(xlabel="hills", ylabel="rank", ylim=(0, None))
-    errors.plot(
-        counts, [r.max_error / metad.kT for r in records], ".-", color=BLUE, label="largest"
-    )
-    errors.plot(counts, [r.rms_error / metad.kT for r in records], ".-", color="C1", label="rms")
+    errors.plot(counts, [r.max_error / kT for r in records], ".-", color=BLUE, label="largest")
+    errors.plot(counts, [r.rms_error / kT for r in records], ".-", color="C1", label="rms")
     errors.set(xlabel="hills", ylabel="compression error (kT)", ylim=(0, None))
-    for panel in (heights, weights, ranks, errors):
-        panel.xaxis.set_major_locator(MaxNLocator(3))
-        scale = 4 if panel in (heights, weights) else 1
-        panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False,
-                     markerscale=scale, handlelength=1, columnspacing=0.8)  # fmt: skip
-        if not (len(hills) if panel is heights else panel is weights or records):
-            panel.text(0.5, 0.5, "none", ha="center", transform=panel.transAxes)
-    return figure

@@ -64,6 +64,7 @@ def _facts(run: WeightedRun, diagnosis: Diagnosis) -> list[tuple[str, str]]:
     kinds = [term.description() for term in metad.bias.learning_terms()]
     records = diagnosis.compressions
     worst = max((record.rms_error for record in records), default=0.0) / metad.kT
+    compressions = f"{len(records):,}; the worst changed the bias by {worst:.2g} kT rms"
     return [
         ("Temperature", settings.temperature(run.folder)),
         (
@@ -73,7 +74,7 @@ def _facts(run: WeightedRun, diagnosis: Diagnosis) -> list[tuple[str, str]]:
         ("Bias", "frozen" if stored.frozen else " and ".join(kinds)),
         ("Free energies", describe_estimator(run)),
         ("Hills", f"{len(run.hills):,}"),
-        ("Compressions", f"{len(records):,}; the worst changed the bias by {worst:.2g} kT rms"),
+        ("Compressions", compressions if records else "none"),
         ("Frames", f"{len(run.frames):,}, after discarding the first {run.discard:.0%}"),
         (
             "Effective sample size",
@@ -100,7 +101,8 @@ def _blocks(run: WeightedRun) -> str:
     leaders = "; ".join(f"{found.labels[k]} ({found.shares[k]:.1%})" for k in busiest(found, 3))
     note = (
         "At any moment the block with the lowest bias exerts most of the force. One that gets much "
-        f"of the time has much to fill: a wide region, or a barrier. The busiest: {leaders}."
+        f"of the time has much to fill: a wide region, or a barrier. Whiskers are two "
+        f"standard errors. The busiest: {leaders}."
     )
     return _section("Blocks", escape(note), time_of_blocks(found, run.folder.empty_metad.cvs.names))
 
