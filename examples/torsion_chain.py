@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 import torch
 
-from torch_ttmetad import TTMetadynamics, reweight, run_langevin
+from torch_ttmetad import ParallelBias, TTMetadynamics, reweight, run_langevin
 from torch_ttmetad.models import TorsionChain
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -14,8 +14,9 @@ parser.add_argument("--out", default="run")
 arguments = parser.parse_args()
 
 chain = TorsionChain(6)
+pairs = ParallelBias(blocks="pairs")
 metad = TTMetadynamics(
-    chain.variables(), sigma=0.4, height=0.2, bias_factor=8, kT=1.0, parallel_bias=True
+    chain.variables(), sigma=0.4, height=0, bias_factor=12, kT=1.0, parallel_bias=pairs
 )
 start = torch.ones(256, 6, dtype=torch.float64)
 run_langevin(

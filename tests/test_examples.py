@@ -4,6 +4,7 @@ import re
 import runpy
 import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 import torch
 from helpers import EXAMPLES
 
-from torch_ttmetad import load, reweight
+from torch_ttmetad import MetadynamicsWarning, load, reweight
 from torch_ttmetad.cli.main import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
@@ -25,13 +26,14 @@ PROGRAMS = sorted(path.name for path in EXAMPLES.glob("*.py") if path.name != "b
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=str)
-def test_lammps_example(config, monkeypatch):
+def test_lammps_example(config, monkeypatch, capfd):
     out = Path("run").absolute()
     monkeypatch.chdir(EXAMPLES / config.parent)
     steps = 100 if config.parent.name == "ani_dipeptide" else 1000
     flags = f"-screen none -log none -var steps {steps}".split()
     assert main(["run", "in.lammps", "--config", config.name, "--out", str(out), "--", *flags]) == 0
     assert load(out).n_hills >= 2
+    assert "warning:" not in capfd.readouterr().err
 
 
 def hurried_run(example, steps, pace):
@@ -83,6 +85,11 @@ def test_the_proton_s_traced_model_is_torchani_s():
 def test_python_example(program, monkeypatch, capsys):
     extra = ["--rounds", "1"] if program == "learn_a_cv.py" else []
     monkeypatch.setattr(sys, "argv", [program, "--steps", "500", *extra])
-    runpy.run_path(str(EXAMPLES / program), run_name="__main__")
+    with warnings.catch_warnings(
+        record=True, action="always", category=MetadynamicsWarning
+    ) as told:
+        runpy.run_path(str(EXAMPLES / program), run_name="__main__")
+    messages = [str(each.message) for each in told if each.category is MetadynamicsWarning]
+    assert [text for text in messages if "run longer" not in text] == []
     assert "kT" in capsys.readouterr().out
     assert any(load(path.parent).n_hills for path in Path("run").rglob("run.json"))

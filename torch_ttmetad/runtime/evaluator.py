@@ -18,14 +18,8 @@ from ..kernels.entry import forces_kernel
 from ..kernels.native import address
 from ..metadynamics import TTMetadynamics
 from .batch_forces import VOIGT as VOIGT
-from .batch_forces import BatchForces, ExternalBias, virial_tensor
+from .batch_forces import BatchForces, ExternalBias
 from .mixed_forces import Configuration, MixedForces, evaluation_order
-
-
-def virial_of(positions: Tensor, forces: Tensor, box: Tensor | None) -> np.ndarray:
-    """-dE/d(strain) in the order of VOIGT, once backward() has reached the box."""
-    virial = virial_tensor(positions, forces, box, None if box is None else box.grad)
-    return virial.cpu().numpy()[VOIGT]
 
 
 class Evaluator:
