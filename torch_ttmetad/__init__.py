@@ -8,7 +8,7 @@ import lazy_loader
 
 from . import _checkout
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _checkout.find_lammps_interface()
 
