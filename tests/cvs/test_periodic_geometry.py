@@ -197,7 +197,7 @@ def test_a_position_stays_right_when_the_cell_tilts_later():
         assert both(x, np.array([[12, 0, 0], [tilt, 10, 0], [0, 0, 9]])) == pytest.approx(3)
 
 
-@pytest.mark.parametrize(("seed", "size"), enumerate([1, 2, 2, 3, 6]))
+@pytest.mark.parametrize(("seed", "size"), list(enumerate([1, 2, 2, 3, 6])))
 def test_a_slab_keeps_its_centre_as_it_drifts_through_the_faces(seed, size):
     rng = np.random.default_rng(seed)
     slab, cell = fcc(size, size, 4)

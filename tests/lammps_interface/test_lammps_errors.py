@@ -109,7 +109,7 @@ class FailsLater(torch.nn.Module):
 
     def forward(self, x):
         self.calls += 1
-        if self.calls > 28:
+        if self.calls > 29:
             raise RuntimeError("out of patience")
         return (x[:, 0] - x[:, 1]).square().sum(-1).sqrt()
 
