@@ -9,7 +9,6 @@ import statistics
 import tempfile
 import tomllib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -136,15 +135,14 @@ def many_cvs(repeats: int) -> Iterator[Row]:
 
 
 def blocks(repeats: int) -> Iterator[Row]:
-    """Through whole numbers of hills, and so with all that a hill costs."""
-    for system, steps in (("alanine_dipeptide", 50_000), ("ditryptophan", 10_000), ("aib9", 5_000)):
-        metad = filled(system, all_pairs(system), 500, pace=2)
+    """The examples' recipe, once the checks of a run's start have thinned out."""
+    for system, steps in (("alanine_dipeptide", 50_000), ("ditryptophan", 10_000), ("aib9", 3000)):
+        metad = all_pairs(system)
         biased, plain = ours(system, metad), Peptide(system)
-        added, base = in_turn(
-            3 * repeats, partial(added_cost, biased, plain, steps), plain.measure(steps // 5)
-        )
+        biased.step_time(100_000)
+        times = in_turn(4 * repeats, biased.measure(steps), plain.measure(steps))
         count = metad.bias.named_terms()["parallel"].n_components
-        yield ratio_row(f"{system}, {count} blocks: added cost / plain step", "", added, base)
+        yield ratio_row(f"{system}, pairs ({count}), biased step / plain step", "", *times)
 
 
 def blocks_over_time(repeats: int) -> Iterator[Row]:

@@ -89,7 +89,12 @@ class ParallelTerm(BiasTerm):
         waves, biases = self.waves(points), []
         for group in self.groups:
             biases.append(group(points, waves))
-        return torch.cat(biases, dim=1).index_select(1, self.order)
+        return self.in_order(biases)
+
+    def in_order(self, by_group: list[Tensor]) -> Tensor:
+        if len(by_group) == 1:
+            return by_group[0]
+        return torch.cat(by_group, dim=1).index_select(1, self.order)
 
     def combine(self, components: Tensor) -> Tensor:
         total = torch.logsumexp(components / -self.kT, dim=-1)
@@ -106,7 +111,8 @@ class ParallelTerm(BiasTerm):
         return [group.hill_train for group in self.groups if isinstance(group, TrainBlock)]
 
     def hill_heights(self, points: Tensor, energy: Tensor | None) -> Tensor:
-        own = torch.cat([self.components(chunk) for chunk in points.split(self._chunk_rows())])
+        chunks = [self.components(points[rows]) for rows in self._chunks(len(points))]
+        own = chunks[0] if len(chunks) == 1 else torch.cat(chunks)
         heights = self.shares(own) * self.tempered(own)
         if not self.has_blocks:
             return heights
@@ -117,18 +123,20 @@ class ParallelTerm(BiasTerm):
         # Walkers that stand together pile their hills up, and none has felt the others'.
         waves = self.waves(points)
         rises = [g.rise(points, waves, heights[:, g.places]) for g in self.block_groups()]
-        return heights * limit / torch.cat(rises, 1).index_select(1, self.order).clamp(min=limit)
+        return heights * limit / self.in_order(rises).clamp(min=limit)
 
     def add_hills(self, points: Tensor, heights: Tensor) -> None:
-        rows, groups = self._chunk_rows(), self.block_groups()
-        for chunk, own in zip(points.split(rows), heights.split(rows), strict=True):
+        groups = self.block_groups()
+        for rows in self._chunks(len(points)):
+            chunk, own = points[rows], heights[rows]
             waves = self.waves(chunk)
             for group in groups:
                 group.add_hills(chunk, waves, own if len(groups) == 1 else own[:, group.places])
         self.n_hills = self.n_hills + len(points)
 
-    def _chunk_rows(self) -> int:
-        return max(1, _CHUNK_ENTRIES // (self.n_components * self.frequencies.shape[1]))
+    def _chunks(self, count: int) -> list[slice]:
+        size = max(1, _CHUNK_ENTRIES // (self.n_components * self.frequencies.shape[1]))
+        return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
     def hill_files(self, is_alone: bool) -> list[HillFile]:
         def file(name: str, heights: dict[int, Block]) -> HillFile:

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from ...bias.block_groups import DenseBlocks, PairBlocks, SingleBlocks, TrainBlock
 from ...bias.parallel import ParallelTerm
@@ -169,11 +168,11 @@ class CompiledParallel:
         for train in self._trains:
             train.refresh()
         for group, table in self._dense:
-            series = (group.coefficients * group.amplitudes).cpu()
-            if series.dim() == 2:
-                table[:] = series.numpy()
+            series, amplitudes = group.coefficients.cpu().numpy(), group.amplitudes.cpu().numpy()
+            if series.ndim == 2:
+                np.multiply(series, amplitudes, out=table)
                 continue
-            for tile, columns in zip(
-                torch.from_numpy(table).unbind(1), series.split(_TILE, 2), strict=True
-            ):
-                tile[:, :, : columns.shape[2]] = columns
+            for tile in range(table.shape[1]):
+                part = np.s_[:, :, tile * _TILE : (tile + 1) * _TILE]
+                room = table[:, tile, :, : series[part].shape[2]]
+                np.multiply(series[part], amplitudes[part], out=room)
