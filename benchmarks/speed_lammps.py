@@ -149,7 +149,8 @@ def blocks_over_time(repeats: int) -> Iterator[Row]:
     metad, states, memory = all_pairs("aib9"), [], []
     for batches in (1, 49):
         for _ in range(batches):
-            metad.deposit(scattered_hills(2000, 14))
+            for walkers in scattered_hills(2000, 14).split(40):
+                metad.deposit(walkers)
         memory.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
         states.append(copy.deepcopy(metad))
     kernels = [CompiledBias(state.bias, state.walls, 14) for state in states]
