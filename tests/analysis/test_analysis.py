@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -23,7 +24,9 @@ from torch_ttmetad import (
     reweight,
     run_langevin,
 )
+from torch_ttmetad.analysis.diagnostics import diagnose
 from torch_ttmetad.analysis.histograms import weighted_pmf
+from torch_ttmetad.analysis.weights import weigh_run
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.models import MuellerBrown, TorsionChain
 from torch_ttmetad.store.run_folder import RunFolder
@@ -73,6 +76,15 @@ def test_one_and_two_dimensional_pmfs_and_a_difference(pair):
     assert ensemble.weights.sum() == pytest.approx(1)
     assert ensemble.effective_sample_size > 2 * reweight(out, method="simple").effective_sample_size
     assert ensemble.warnings() == []
+
+
+def test_a_basin_whose_depth_one_visit_sets_is_told_however_often_it_was_entered(pair):
+    run = weigh_run(RunFolder(pair[0]), 0.1, "itre")
+    frames = run.frames
+    visit = (abs(frames.values[:, 0] + 1) < 0.7) & (abs(frames.time - 448) < 10)
+    skewed = diagnose(replace(run, frames=replace(frames, bias=frames.bias + 7 * visit)))
+    assert min(basin.arrivals for basin in skewed.cvs[0].basins) > 50
+    assert any(re.search(r"too uncertain.*x0 \(at (0\.9|1\.)", text) for text in skewed.warnings)
 
 
 def test_the_offset_agrees_with_the_grid_formula(pair):

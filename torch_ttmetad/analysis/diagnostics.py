@@ -19,6 +19,7 @@ DISAGREEMENT = 1.0  # kT, root mean square over the bins that matter
 _BINS_THAT_MATTER = 5.0  # kT above the minimum
 _MOST_WALKER_GROUPS = 4
 _FEW_FRAMES = 100
+_VAGUE = 1.0  # kT, one standard error
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,19 @@ def _summarise(run: WeightedRun, column: int) -> CVSummary:
     return CVSummary(axis, is_biased, pmf, basins, float((bins < 0).mean()), halves, walkers)
 
 
+def _vaguest_basin(pmf: PMF, basins: list[Basin]) -> str | None:
+    """Of those that may matter. An error this large means that one or two visits set the depth.
+
+    The count of entries cannot show that where only a joint move of many CVs changes the basin.
+    """
+    depth, error = pmf.free_energy, pmf.error
+    bins = [b.bin for b in basins if 0 < depth[b.bin] < _BINS_THAT_MATTER + 2 * error[b.bin]]
+    worst = max(bins, key=lambda place: error[place], default=None)
+    if worst is None or error[worst] <= _VAGUE:
+        return None
+    return f"at {pmf.centres[0][worst]:.3g}, {depth[worst]:.1f} ± {error[worst]:.1f} kT"
+
+
 def _cv_warnings(cvs: list[CVSummary]) -> list[str]:
     findings: dict[str, list[str]] = {}
 
@@ -90,6 +104,8 @@ def _cv_warnings(cvs: list[CVSummary]) -> list[str]:
         elif cv.is_biased and gap > _WIDE_GAP and (cv.axis.periodic or len(cv.basins) == 1):
             message = "never crossed into much of the range, where other states may lie"
             note(message, cv, f"{gap:.0%} unvisited")
+        if vague := _vaguest_basin(cv.pmf, cv.basins):
+            note("a basin's depth is too uncertain for its error bar to be trusted", cv, vague)
         if cv.halves > DISAGREEMENT:
             note("the two halves of the run disagree", cv, f"{cv.halves:.1f} kT")
         if cv.walkers > DISAGREEMENT:
