@@ -84,7 +84,7 @@ def test_a_basin_whose_depth_one_visit_sets_is_told_however_often_it_was_entered
     visit = (abs(frames.values[:, 0] + 1) < 0.7) & (abs(frames.time - 448) < 10)
     skewed = diagnose(replace(run, frames=replace(frames, bias=frames.bias + 7 * visit)))
     assert min(basin.arrivals for basin in skewed.cvs[0].basins) > 50
-    assert any(re.search(r"too uncertain.*x0 \(at (0\.9|1\.)", text) for text in skewed.warnings)
+    assert any(re.search(r"too uncertain.*x0 \(at .* ± 1\.\d kT", text) for text in skewed.warnings)
 
 
 def test_the_offset_agrees_with_the_grid_formula(pair):
