@@ -176,7 +176,7 @@ def ditryptophan(repeats: int) -> Iterator[Row]:
     steps = 500 * metad.compress_every
     biased, plain = ours(system, metad), Peptide(system)
     times = [(biased.step_time(steps), plain.step_time(steps // 5)) for _ in range(min(repeats, 3))]
-    what, rank = "ditryptophan, 8 CVs, fast start, biased step / plain step", max(metad.ranks)
+    what, rank = "ditryptophan, single CVs and joint hills, biased / plain step", max(metad.ranks)
     yield ratio_row(what, "2", *map(list, zip(*times, strict=True)), f"; rank {rank}")
 
 
