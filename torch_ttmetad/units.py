@@ -65,6 +65,14 @@ class Units:
         """The factor into PLUMED's unit; 1 for reduced, unnamed and dimensionless values."""
         return SIZES[quantity][str(self.name(quantity))] if self.is_physical(quantity) else 1.0
 
+    def boltzmann(self) -> float:
+        """Boltzmann's constant in the unit of energy, per K."""
+        return BOLTZMANN / self.to_plumed("energy")
+
+    def kelvin(self, kT: float) -> float:
+        """The temperature of a kT that is given in the unit of energy."""
+        return kT * self.to_plumed("energy") / BOLTZMANN
+
     def from_angstrom(self) -> float:
         """The factor for lengths that MDAnalysis has read; it leaves reduced ones as they are."""
         return 0.1 / self.to_plumed("length") if self.is_physical("length") else 1.0

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..errors import InputError
 from ..metadynamics import TTMetadynamics
-from ..units import BOLTZMANN, Units, unit_name
+from ..units import Units, unit_name
 from .defaults import ENERGY_UNIT
 from .histograms import PMF
 
@@ -13,7 +13,7 @@ def kelvin_of(metad: TTMetadynamics) -> float | None:
     """None if the energy unit is reduced or has no name."""
     if not metad.units.is_physical("energy"):
         return None
-    return metad.kT * metad.units.to_plumed("energy") / BOLTZMANN
+    return metad.units.kelvin(metad.kT)
 
 
 def size_of_kt(metad: TTMetadynamics, unit: str) -> tuple[str, float]:

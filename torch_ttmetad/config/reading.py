@@ -17,7 +17,7 @@ from ..limits import MAX_CVS
 from ..metadynamics import TTMetadynamics
 from ..schema import REQUIRED, TABLES, TOP, WALL
 from ..store.settings import differences
-from ..units import BOLTZMANN, Units
+from ..units import Units
 from .cv_tables import Masses, unit_masses
 from .selectors import Selector, fit_stand_ins, is_stand_in
 from .structures import StructureFile, reference_file, topology_file
@@ -49,7 +49,7 @@ class Config:
         with warnings.catch_warnings(action="ignore"):
             units = self.units or _UNIT_STYLES["real"]
             if all(fit_stand_ins(cv, units) for cv in self.cvs):
-                self._build(units, BOLTZMANN / units.to_plumed("energy"), unit_masses)
+                self._build(units, units.boltzmann(), unit_masses)
             self.structure_files = self._structure_files()
 
     @property

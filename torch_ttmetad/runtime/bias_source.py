@@ -14,7 +14,7 @@ from ..io.files import PathLike
 from ..limits import MAX_WALKERS
 from ..metadynamics import TTMetadynamics
 from ..store.run_folder import RunFolder
-from ..units import BOLTZMANN, Units
+from ..units import Units
 from .recording import Recording, RunOptions
 from .schedule import Schedule
 from .structure_checks import SimulatedAtoms, check_structure
@@ -76,7 +76,7 @@ class BiasSource:
             assert plan is not None
             config = self._config or Config(plan.path)
             units = config.units or _CONFIG_UNITS
-            self.metad = config.build(units, BOLTZMANN / units.to_plumed("energy"), describe())
+            self.metad = config.build(units, units.boltzmann(), describe())
             self._n_atoms, self._first_revision = n_atoms, self.metad.revision
             self._structure_files, self._config = config.structure_files, None
         if plan is not None and n_atoms != self._n_atoms:
@@ -96,9 +96,9 @@ class BiasSource:
         """A fresh one, in K and the engine's unit of energy."""
         metad = self.metad
         assert metad is not None
-        kelvin = metad.kT * metad.units.to_plumed("energy") / BOLTZMANN
+        kelvin = metad.units.kelvin(metad.kT)
         origin = f"the bias's kT of {metad.kT:.4g} {metad.units.energy}"
-        boltzmann = BOLTZMANN / self.units.to_plumed("energy")
+        boltzmann = self.units.boltzmann()
         return TemperatureCheck(kelvin, boltzmann, " K", "the config" if self._plan else origin)
 
     def require_temperature(self, kelvin: float) -> None:
