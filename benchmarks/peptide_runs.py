@@ -15,7 +15,7 @@ import sys
 from pathlib import Path
 
 from heavy_hydrogens import with_heavy_hydrogens
-from recipes import METHODS, config_text, example_of
+from recipes import METHODS, config_text, example_of, script_text
 
 HERE = Path(__file__).resolve().parent
 RUNS = Path(os.environ.get("TTMETAD_BENCHMARK_RUNS", HERE / "runs"))
@@ -77,7 +77,7 @@ def run_in_pieces(
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "config.toml").exists():
         team = f"\n[walkers]\ncount = {walkers}\n" if walkers > 1 else ""
-        script, config = (example / "in.lammps").read_text(), config_text(system, method) + team
+        script, config = script_text(system), config_text(system, method) + team
         if heavy:
             script = with_heavy_hydrogens(example, script)
             config = config.replace("pace = 500", "pace = 250") + "[output]\nstride = 50\n"
@@ -106,9 +106,9 @@ def run_in_pieces(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "system", choices=["alanine_dipeptide", "trialanine", "ditryptophan", "aib9", "aib9-10"]
-    )
+    peptides = ["alanine_dipeptide", "trialanine", "ditryptophan", "aib9"]
+    variants = ["ditryptophan-backbone", "aib9-10", "aib9-tilted"]
+    parser.add_argument("system", choices=peptides + variants)
     parser.add_argument("method", choices=METHODS)
     parser.add_argument("--nanoseconds", type=int, default=20)
     parser.add_argument("--piece", type=int, default=20, help="nanoseconds")

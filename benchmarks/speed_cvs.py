@@ -20,7 +20,7 @@ from timing import HEADER, Measure, Row, in_turn, ratio_row, seconds
 from torch_ttmetad import Coordination, Steinhardt, TTMetadynamics
 from torch_ttmetad.lammps_interface import attach
 from torch_ttmetad.lammps_interface.startup import open_lammps, start_processes
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 R0, CUTOFF = 3.0, 4.9  # three shells of neighbours, as in the potential itself
 KT, PACE = 8.617343e-5 * 300, 100

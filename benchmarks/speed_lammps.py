@@ -26,7 +26,7 @@ from torch_ttmetad.kernels.compiled_bias import CompiledBias
 from torch_ttmetad.lammps_interface import attach, attach_potential
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
 from torch_ttmetad.lammps_interface.startup import open_lammps, start_processes
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 KT, HEIGHT = 0.0019872067 * 300, 1 / 4.184
 SCRATCH = tempfile.TemporaryDirectory()

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torch_ttmetad.errors import InputError, error_context
+from torch_ttmetad.forces.devices import share_cores_with_the_engine
 from torch_ttmetad.io.files import PathLike
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.fix_list import FixList
@@ -16,13 +17,12 @@ from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
 from torch_ttmetad.lammps_interface.guard import guard
 from torch_ttmetad.lammps_interface.history import CommandHistory
+from torch_ttmetad.lammps_interface.potentials.loading import as_potential
 from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
-from torch_ttmetad.lammps_interface.setup_potential import as_potential
 from torch_ttmetad.metadynamics import TTMetadynamics
-from torch_ttmetad.runtime.devices import share_cores_with_the_engine
-from torch_ttmetad.runtime.processes import MpiProcesses, Processes
-from torch_ttmetad.runtime.schedule import Schedule
-from torch_ttmetad.runtime.signals import StopSignals
+from torch_ttmetad.run.processes import MpiProcesses, Processes
+from torch_ttmetad.run.schedule import Schedule
+from torch_ttmetad.run.signals import StopSignals
 from torch_ttmetad.units import Units
 
 # LAMMPS holds raw pointers into these for as long as the process lives.

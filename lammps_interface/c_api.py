@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS, fill_box
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 from torch_ttmetad.units import REDUCED, Units
 
 DYNAMICS, MINIMISING = 1, 2  # of lammps_is_running

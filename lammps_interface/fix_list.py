@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.history import CommandHistory
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch_ttmetad.errors import InputError
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix, fix_line
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.script.run import write_stop_restart
-from torch_ttmetad.runtime.signals import StopSignals
+from torch_ttmetad.run.signals import StopSignals
 
 _BRANCHES = ("if", "jump", "include")
 _RUNS = ("run", "minimize")

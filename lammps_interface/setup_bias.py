@@ -8,18 +8,18 @@ import torch
 from torch_ttmetad.config.reading import Config
 from torch_ttmetad.errors import InputError, error_context
 from torch_ttmetad.exporting.read import ExportedBias
+from torch_ttmetad.forces.devices import usable_device
+from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.io.files import PathLike
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.lammps_interface.system import system_atoms
 from torch_ttmetad.metadynamics import TTMetadynamics
-from torch_ttmetad.runtime.devices import usable_device
-from torch_ttmetad.runtime.evaluator import Evaluator
-from torch_ttmetad.runtime.processes import Processes
-from torch_ttmetad.runtime.recorder import RunRecorder
-from torch_ttmetad.runtime.resume import check_destination
-from torch_ttmetad.runtime.schedule import Schedule
+from torch_ttmetad.run.processes import Processes
+from torch_ttmetad.run.resume import check_destination
+from torch_ttmetad.run.run import RunRecorder
+from torch_ttmetad.run.schedule import Schedule
 from torch_ttmetad.store.run_folder import RunFolder, load
 from torch_ttmetad.transfer import adopt
 

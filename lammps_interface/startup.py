@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from torch_ttmetad.errors import InputError, RunError
-from torch_ttmetad.runtime.processes import Processes
-from torch_ttmetad.runtime.processes import start_processes as start_engine_processes
+from torch_ttmetad.run.processes import Processes
+from torch_ttmetad.run.processes import start_processes as start_engine_processes
 
 _INSTALL = "install this package with its extra: pip install '.[lammps]'"
 _REFUSED = {

@@ -9,7 +9,7 @@ import numpy as np
 from torch_ttmetad.config.system import SystemAtoms
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 _FIRST_WITH_LABELS = 20220915
 

@@ -6,11 +6,11 @@ manual's API reference lists.
 
 import lazy_loader
 
-from . import _checkout
+from . import _modules
 
 __version__ = "0.2.0"
 
-_checkout.find_lammps_interface()
+_modules.install_finder()
 
 # Imported on first use, so that `ttmetad --help` does not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -27,8 +27,8 @@ from .errors import InputError as InputError
 from .errors import MetadynamicsWarning as MetadynamicsWarning
 from .errors import RunError as RunError
 from .exporting.write import export as export
+from .langevin import run_langevin as run_langevin
 from .metadynamics import TTMetadynamics as TTMetadynamics
-from .runtime.langevin import run_langevin as run_langevin
 from .store.run_folder import load as load
 from .tt.settings import Sketch as Sketch
 

@@ -1,6 +1,7 @@
 """Start one bias from another, across units, widths and bounds."""
 
 import math
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -8,11 +9,15 @@ from torch import Tensor
 from .bias.compression import Compression
 from .bias.rescaling import Rescaling
 from .bias.term import BiasTerm
-from .cvs.base import Axis
+from .cvs.axes import LENGTH_POWERS
+from .cvs.base import Axis, CollectiveVariable
 from .cvs.collection import adopt_anchors, describe
-from .cvs.derived_checks import unconverted_formulas
+from .cvs.formula import Formula
+from .cvs.graph import names_of, needed_for
 from .errors import InputError
 from .metadynamics import TTMetadynamics
+
+_SAMPLES = 64
 
 
 def match_axes(expected: list[Axis], found: list[Axis], scales: list[float]) -> None:
@@ -81,3 +86,49 @@ def _check_change(change: Tensor, kT: float) -> None:
             f"this run's settings would change that bias by up to {most / kT:.2g} kT: "
             "use its smoothing and temperature, and its sigma or a larger basis_size"
         )
+
+
+def unconverted_formulas(
+    names: Collection[str],
+    old: Sequence[CollectiveVariable],
+    new: Sequence[CollectiveVariable],
+    length_scale: float,
+) -> list[str]:
+    """Those of `names` that are formulas, and among `new` are not what `old` converts to.
+
+    A difference of distances that is left a plain number is one, and so is exp(-d / 2).
+    length_scale: the unit of length of `old`, in that of `new`.
+    """
+
+    def factor(axis: Axis) -> float:
+        return float(length_scale ** LENGTH_POWERS[axis.quantity])
+
+    axes = {axis.name: axis for cv in new for axis in cv.axes}
+    generator = torch.Generator().manual_seed(0)
+    # Over three decades, since a formula may be flat or undefined in most of them.
+    before = {
+        name: 10 ** (3 * torch.rand(_SAMPLES, generator=generator, device="cpu").double() - 1.5)
+        for name in names_of(cv for cv in old if not isinstance(cv, Formula))
+    }
+    after = {name: value * factor(axes[name]) for name, value in before.items() if name in axes}
+    before, after = _with_formulas(before, old), _with_formulas(after, new)
+    found = []
+    for name in names:
+        if name in before and name in after:
+            expected = before[name] * factor(axes[name])
+            if (
+                axes[name].shortest(after[name] - expected).abs() > 1e-4 * expected.abs() + 1e-9
+            ).any():
+                found.append(name)
+    return found
+
+
+def _with_formulas(
+    known: dict[str, Tensor], cvs: Sequence[CollectiveVariable]
+) -> dict[str, Tensor]:
+    values = dict(known)
+    for cv in needed_for(names_of(cvs), cvs):
+        if isinstance(cv, Formula) and all(name in values for name in cv.input_names):
+            inputs = torch.stack([values[name] for name in cv.input_names], dim=-1)
+            values[cv.name] = cv.from_inputs(inputs)[..., 0]
+    return values

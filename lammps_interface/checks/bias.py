@@ -3,19 +3,21 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 
 import numpy as np
 
+from torch_ttmetad.checks.structure import check_bonded, check_structure
 from torch_ttmetad.config.structures import StructureFile
 from torch_ttmetad.errors import InputError
+from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.checks.identity import AtomIdentity
 from torch_ttmetad.lammps_interface.checks.motion import MotionWatch
 from torch_ttmetad.lammps_interface.checks.temperature import TemperatureWatch
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
+from torch_ttmetad.lammps_interface.system import system_atoms
 from torch_ttmetad.metadynamics import TTMetadynamics
-from torch_ttmetad.runtime.evaluator import Evaluator
-from torch_ttmetad.runtime.structure_checks import SimulatedAtoms, check_bonded, check_structure
 
 _FEWEST_STEPS = 5  # between two looks at the atoms
 _TURNS = 64  # while the run doubles in length, at least
@@ -86,11 +88,7 @@ class BiasChecks:
         bonds = api.bonds()
         with _speaking(processes.is_root):
             if self._files:
-                is_physical = api.unit_style().units.is_physical("length")
-                masses = api.from_all_ranks(api.local_masses(), processes) if is_physical else None
-                system = SimulatedAtoms(
-                    api.from_all_ranks(api.local_ids(), processes), masses, bonds
-                )
+                system = replace(system_atoms(api, processes), bonds=bonds)
                 for file in self._files:
                     check_structure(file, system)
             check_bonded(self._metad.all_cvs, bonds)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 _TRACED = 8  # atoms
 _SAME_PLACE = 0.01  # of the distance to the next atom; a barostat acts after our last call

@@ -7,10 +7,10 @@ import numpy as np
 
 from torch_ttmetad.cvs.graph import sources_of
 from torch_ttmetad.cvs.neighbours import NeighbourCV
+from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.metadynamics import TTMetadynamics
-from torch_ttmetad.runtime.evaluator import Evaluator
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 # Changes of a CV, in units of its sigma.
 _ROUNDING = 1e-10

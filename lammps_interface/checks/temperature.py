@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torch_ttmetad.checks.temperature import TemperatureCheck
 from torch_ttmetad.lammps_interface import thermostats
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.fix_list import FixList, family
 from torch_ttmetad.lammps_interface.history import CommandHistory, Definition
-from torch_ttmetad.runtime.processes import Processes
-from torch_ttmetad.runtime.temperature import TemperatureCheck
+from torch_ttmetad.run.processes import Processes
 
 _COMPUTE = "ttmetad_temperature"
 _SPARE_DEGREES = 10**9  # LAMMPS would stop at a negative count

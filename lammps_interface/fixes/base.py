@@ -14,7 +14,7 @@ from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.checks.forces import check_order, check_switches
 from torch_ttmetad.lammps_interface.fix_list import Fix, FixList
 from torch_ttmetad.lammps_interface.history import CommandHistory
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 RESPA_PROBLEM = "run_style respa never calls fix external during a run; expected run_style verlet"
 

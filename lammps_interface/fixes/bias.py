@@ -11,6 +11,7 @@ import numpy as np
 from torch_ttmetad.config.structures import StructureFile
 from torch_ttmetad.cvs.collection import adopt_anchors, describe
 from torch_ttmetad.errors import InputError, RunError
+from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.kernels.native import address
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS
 from torch_ttmetad.lammps_interface.c_api import DYNAMICS, LammpsApi
@@ -23,9 +24,8 @@ from torch_ttmetad.lammps_interface.fixes.compiled_step import (
     compiled_callback,
 )
 from torch_ttmetad.lammps_interface.history import CommandHistory
-from torch_ttmetad.runtime.evaluator import Evaluator
-from torch_ttmetad.runtime.progress import Progress
-from torch_ttmetad.runtime.recorder import RunRecorder
+from torch_ttmetad.run.progress import Progress
+from torch_ttmetad.run.run import RunRecorder
 
 _NO_STEP = -2
 

@@ -26,7 +26,7 @@ from torch_ttmetad.kernels.native import (
 )
 from torch_ttmetad.kernels.terms.parallel_hills import CompiledHills
 from torch_ttmetad.lammps_interface.fixes.compiled_lines import Lines, line_at, write_line
-from torch_ttmetad.runtime.recorder import RunRecorder
+from torch_ttmetad.run.run import RunRecorder
 from torch_ttmetad.store.records import hill_dtype
 from torch_ttmetad.store.timeline import Segment
 

@@ -6,16 +6,20 @@ from ctypes import c_char_p, c_double, c_int, c_int64, c_void_p
 import numpy as np
 
 from torch_ttmetad.errors import InputError, RunError
+from torch_ttmetad.forces.evaluator import VOIGT
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS, fill_box
 from torch_ttmetad.lammps_interface.c_api import LammpsApi, rows_at
-from torch_ttmetad.lammps_interface.checks.elements import check_element_count, check_masses
 from torch_ttmetad.lammps_interface.checks.forces import BAROSTATS
-from torch_ttmetad.lammps_interface.checks.potential import PotentialCheck
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.history import CommandHistory
-from torch_ttmetad.lammps_interface.potential import Configuration, Potential, PotentialFailure
-from torch_ttmetad.runtime.evaluator import VOIGT
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.lammps_interface.potentials.base import (
+    Configuration,
+    Potential,
+    PotentialFailure,
+)
+from torch_ttmetad.lammps_interface.potentials.elements import check_element_count, check_masses
+from torch_ttmetad.lammps_interface.potentials.gradient_check import PotentialCheck
+from torch_ttmetad.run.processes import Processes
 
 _CALLBACK = ctypes.CFUNCTYPE(None, c_void_p, c_int64, c_int, c_void_p, c_void_p, c_void_p)
 

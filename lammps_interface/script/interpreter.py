@@ -15,7 +15,7 @@ from torch_ttmetad.lammps_interface.script.console import Console
 from torch_ttmetad.lammps_interface.script.nesting import branches, inner_commands, walk
 from torch_ttmetad.lammps_interface.script.segments import segments
 from torch_ttmetad.lammps_interface.script.vocabulary import FLOW, MOVE_THE_STEP, SHAPE_THE_DYNAMICS
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 
 _MAX_DEPTH = 16  # LAMMPS's own limit on nested files
 _NEVER_UNSEEN = (*FLOW, *MOVE_THE_STEP, "clear", "read_restart")

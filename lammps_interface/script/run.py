@@ -14,6 +14,7 @@ from torch_ttmetad.lammps_interface.checks.bias import absent_atom
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
+from torch_ttmetad.lammps_interface.potentials.loading import configured_potential
 from torch_ttmetad.lammps_interface.script.commands import Command
 from torch_ttmetad.lammps_interface.script.console import Console
 from torch_ttmetad.lammps_interface.script.interpreter import Finished, Interpreter
@@ -27,10 +28,9 @@ from torch_ttmetad.lammps_interface.script.preflight import (
 )
 from torch_ttmetad.lammps_interface.script.vocabulary import EVALUATE_ONLY, MOVE_THE_STEP
 from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
-from torch_ttmetad.lammps_interface.setup_potential import configured_potential
 from torch_ttmetad.lammps_interface.startup import open_lammps, walker_flags
-from torch_ttmetad.runtime.processes import Processes, form_walkers
-from torch_ttmetad.runtime.signals import StopSignals
+from torch_ttmetad.run.processes import Processes, form_walkers
+from torch_ttmetad.run.signals import StopSignals
 
 
 def write_stop_restart(bias: BiasFix, send: Callable[[str], object]) -> None:

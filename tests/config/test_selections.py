@@ -9,14 +9,14 @@ import torch
 from systems import ALANINE, FIX, open_lammps, refusal, run, run_mpi
 
 from torch_ttmetad import InputError, MetadynamicsWarning, load
+from torch_ttmetad.chemistry.elements import element_of_mass
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.config.reading import Config
 from torch_ttmetad.config.selections import Selection
 from torch_ttmetad.config.system import SystemAtoms
-from torch_ttmetad.io.elements import element_of_mass
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.system import system_atoms
-from torch_ttmetad.runtime.processes import Processes
+from torch_ttmetad.run.processes import Processes
 from torch_ttmetad.units import Units
 
 REAL = Units("kcal/mol", "angstrom")

@@ -14,8 +14,8 @@ from torch_ttmetad import MetadynamicsWarning, TTMetadynamics, Wall, export, loa
 from torch_ttmetad.ase import MetadynamicsCalculator
 from torch_ttmetad.cvs.cell import CellEdge, Volume
 from torch_ttmetad.cvs.component import DistanceComponent
-from torch_ttmetad.runtime.batch_forces import BatchForces
-from torch_ttmetad.runtime.evaluator import Evaluator
+from torch_ttmetad.forces.batch import BatchForces
+from torch_ttmetad.forces.evaluator import Evaluator
 
 GAS = """
 units lj

@@ -23,13 +23,14 @@ from torch_ttmetad import (
     load,
     reweight,
 )
+from torch_ttmetad.checks.cvs import check_at_start
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.config.reading import Config
 from torch_ttmetad.cvs.base import CollectiveVariable
-from torch_ttmetad.cvs.checks import check_at_start
-from torch_ttmetad.cvs.collection import KINDS, checked_like, describe, rebuild
+from torch_ttmetad.cvs.collection import checked_like, describe, rebuild
+from torch_ttmetad.cvs.registry import KINDS
+from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.kernels.cvs.compiled_cvs import CompiledCVs
-from torch_ttmetad.runtime.evaluator import Evaluator
 from torch_ttmetad.store.settings import differences
 
 PAGE = (ROOT / "docs/custom-cvs.md").read_text()

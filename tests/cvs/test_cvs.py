@@ -30,10 +30,11 @@ from torch_ttmetad import (
     TTMetadynamics,
 )
 from torch_ttmetad.cvs.cell import CellEdge, Volume
-from torch_ttmetad.cvs.collection import KINDS, CVSet, describe, rebuild
+from torch_ttmetad.cvs.collection import CVSet, describe, rebuild
 from torch_ttmetad.cvs.component import DistanceComponent
 from torch_ttmetad.cvs.formula import Formula
-from torch_ttmetad.runtime.evaluator import VOIGT, Evaluator
+from torch_ttmetad.cvs.registry import KINDS
+from torch_ttmetad.forces.evaluator import VOIGT, Evaluator
 
 POINTS = random(8, 3, seed=3)
 X = POINTS.numpy()

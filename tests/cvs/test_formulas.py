@@ -22,13 +22,12 @@ from torch_ttmetad import (
     load,
     run_langevin,
 )
-from torch_ttmetad.cvs.checks import check_at_start
-from torch_ttmetad.cvs.derived_checks import unconverted_formulas
-from torch_ttmetad.cvs.expressions import FUNCTIONS
+from torch_ttmetad.checks.cvs import check_at_start
 from torch_ttmetad.cvs.formula import Formula
+from torch_ttmetad.forces.evaluator import Evaluator
+from torch_ttmetad.io.expressions import FUNCTIONS
 from torch_ttmetad.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
-from torch_ttmetad.runtime.evaluator import Evaluator
-from torch_ttmetad.transfer import adopt
+from torch_ttmetad.transfer import adopt, unconverted_formulas
 
 POINT = np.array([0.3, 0.7, -1.1])
 COORDINATES = [Position(name, 0, name) for name in "xyz"]

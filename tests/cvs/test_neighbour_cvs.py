@@ -18,9 +18,9 @@ from torch_ttmetad import (
     TTMetadynamics,
     export,
 )
-from torch_ttmetad.cvs.checks import check_at_start
+from torch_ttmetad.checks.cvs import check_at_start
 from torch_ttmetad.cvs.collection import describe, rebuild
-from torch_ttmetad.runtime.evaluator import VOIGT, Evaluator
+from torch_ttmetad.forces.evaluator import VOIGT, Evaluator
 
 WIDE = (-1e4, 1e4)
 

@@ -23,7 +23,7 @@ from torch_ttmetad import (
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.cvs.cell import Volume
 from torch_ttmetad.cvs.formula import Formula
-from torch_ttmetad.runtime.evaluator import VOIGT, Evaluator
+from torch_ttmetad.forces.evaluator import VOIGT, Evaluator
 
 POINTS = random(7, 3, seed=5)
 BOX = torch.tensor([[15.0, 0, 0], [6, 14, 0], [-5, 4, 13]], dtype=torch.float64)

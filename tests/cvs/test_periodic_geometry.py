@@ -26,8 +26,8 @@ from torch_ttmetad import (
     TTMetadynamics,
 )
 from torch_ttmetad.cvs.collection import describe, rebuild
-from torch_ttmetad.cvs.periodic import minimum_image
-from torch_ttmetad.runtime.evaluator import Evaluator
+from torch_ttmetad.forces.evaluator import Evaluator
+from torch_ttmetad.geometry.periodic import minimum_image
 
 pytestmark = pytest.mark.filterwarnings("error::torch_ttmetad.MetadynamicsWarning")
 HEXAGONAL = np.array([[12.0, 0, 0], [6, 10.392, 0], [0, 0, 20]])

@@ -10,8 +10,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from torch_ttmetad import Dihedral, Sketch, TTMetadynamics, Variable, Wall
+from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.kernels.compiled_bias import CompiledBias
-from torch_ttmetad.runtime.evaluator import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ttmetad.MetadynamicsWarning")
 

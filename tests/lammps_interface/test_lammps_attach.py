@@ -95,7 +95,7 @@ fix move all nve
 """
 FACTORY = """
 import torch
-from torch_ttmetad.cvs.periodic import minimum_image
+from torch_ttmetad.geometry.periodic import minimum_image
 
 def soft(positions, types, box):
     '''pair_style soft with a cutoff of 0.5 nm, in kJ/mol.'''

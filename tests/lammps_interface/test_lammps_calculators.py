@@ -15,7 +15,7 @@ from systems import DUMP, FIX, frames, open_lammps, printed, refusal, run, run_m
 
 from torch_ttmetad import InputError, RunError
 from torch_ttmetad.lammps_interface import attach_potential
-from torch_ttmetad.lammps_interface.checks.elements import check_masses
+from torch_ttmetad.lammps_interface.potentials.elements import check_masses
 from torch_ttmetad.lammps_interface.script.commands import Command
 from torch_ttmetad.lammps_interface.script.packages import loads_python_model, starts_kokkos
 

@@ -21,7 +21,7 @@ from torch_ttmetad.kernels.compiled_bias import CompiledBias
 from torch_ttmetad.lammps_interface import attach
 from torch_ttmetad.lammps_interface.checks.bias import BiasChecks
 from torch_ttmetad.lammps_interface.checks.temperature import TemperatureWatch
-from torch_ttmetad.runtime.output import Output
+from torch_ttmetad.run.output import Output
 
 DISTANCE = '[[cv]]\nname = "d"\nkind = "distance"\natoms = [1, 19]\n'
 PAIR = CONFIG.partition("[metadynamics]")[0] + (

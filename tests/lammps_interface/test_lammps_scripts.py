@@ -12,7 +12,7 @@ from helpers import gaussian_sum, table
 from systems import CONFIG, FIX, MOVE, READ, START, printed, run
 
 from torch_ttmetad import load
-from torch_ttmetad.runtime import progress
+from torch_ttmetad.run import progress
 
 
 def hill_steps(folder="run"):

@@ -12,14 +12,14 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ..errors import InputError, RunError, warn
+from ..forces.adapter import Adapter
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
-from ..runtime.adapter import Adapter
-from ..runtime.bias_source import BiasSource
-from ..runtime.recording import Recording
+from ..run.recording import Recording
+from ..run.source import BiasSource
 from ..units import Units
 from .dynamics import atoms_of, check_temperature, constraints_of, timestep
-from .system import described, simulated, write_restart
+from .system import described, write_restart
 from .walkers import check_is_separate
 
 _TO_VOIGT = [0, 1, 2, 5, 4, 3]
@@ -231,7 +231,7 @@ class MetadynamicsCalculator(Calculator):
         if atoms.calc is not self:
             raise InputError(f"expected this calculator on the dynamics' atoms, got {atoms.calc!r}")
         adapter, pace = self._bias(atoms)[0], recording.options.schedule.pace
-        source.check_structure(simulated(atoms))
+        source.check_structure(described(atoms))
         if isinstance(getattr(dynamics, "temp", None), float):
             source.require_temperature(dynamics.temp / ase_units.kB)
         temperature = source.temperature_check()

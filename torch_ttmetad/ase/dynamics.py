@@ -6,9 +6,9 @@ import numpy as np
 from ase import Atoms, units
 from ase.filters import Filter
 
+from ..checks.mobility import Constraints
+from ..checks.temperature import TemperatureCheck
 from ..errors import InputError
-from ..runtime.mobility import Constraints
-from ..runtime.temperature import TemperatureCheck
 
 
 def atoms_of(dynamics: Any) -> Any:

@@ -9,7 +9,6 @@ from ase.io.trajectory import TrajectoryWriter
 
 from ..config.system import SystemAtoms
 from ..io.files import replacing
-from ..runtime.structure_checks import SimulatedAtoms
 
 
 def described(atoms: Any) -> SystemAtoms:
@@ -23,11 +22,6 @@ def described(atoms: Any) -> SystemAtoms:
         types=atoms.arrays.get("type"),
         group={name: ids[mask] for name, mask in masks.items() if mask.ndim == 1}.get,
     )
-
-
-def simulated(atoms: Any) -> SimulatedAtoms:
-    ids = np.arange(1, len(atoms) + 1)
-    return SimulatedAtoms(ids, atoms.get_masses(), np.empty((0, 2), dtype=np.int64))
 
 
 def write_restart(path: Path, atoms: Any, step: int) -> None:

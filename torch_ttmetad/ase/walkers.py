@@ -5,7 +5,7 @@ from typing import Any
 from ase import parallel
 
 from ..errors import InputError
-from ..runtime.processes import start_processes
+from ..run.processes import start_processes
 
 
 def separate_walkers() -> int:

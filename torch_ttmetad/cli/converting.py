@@ -25,8 +25,8 @@ def init(arguments: Namespace) -> None:
 
 
 def compress(arguments: Namespace) -> None:
+    from ..forces.devices import usable_device
     from ..plumed.compress import import_hills
-    from ..runtime.devices import usable_device
 
     given = Units(arguments.energy_unit, arguments.length_unit)
     units = given.or_else(PLUMED_UNITS)

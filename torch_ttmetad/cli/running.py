@@ -5,10 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..errors import describe_error
+from ..forces.devices import share_cores_with_the_engine
 from ..lammps_interface.script.run import ScriptRunner
 from ..lammps_interface.setup_bias import Options
 from ..lammps_interface.startup import start_processes
-from ..runtime.devices import share_cores_with_the_engine
 
 
 def run(arguments: Namespace) -> int:

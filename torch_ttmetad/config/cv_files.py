@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ..cvs.bodies import find_body
-from ..cvs.periodic import is_clear, pseudo_inverse
 from ..errors import InputError, library_message
+from ..geometry.bodies import find_body
+from ..geometry.periodic import is_clear, pseudo_inverse
 from ..io.topology import frame_cell, open_universe, reference_positions
 
 

@@ -6,9 +6,8 @@ from typing import Any
 
 from ..cvs.axes import QUANTITIES
 from ..cvs.base import CollectiveVariable, Variable
-from ..cvs.collection import KINDS
 from ..cvs.custom import TorchCV
-from ..cvs.registry import COMMON_KEYS, is_built_in, own_keys, parameters
+from ..cvs.registry import COMMON_KEYS, KINDS, is_built_in, own_keys, parameters
 from ..cvs.sites import Centre
 from ..errors import InputError, abridged, error_context, suggest, whole_number
 from ..io.files import file_digest

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..bias.blocks import RECOMMENDED_BIAS_FACTOR, recommended_blocks
+from ..chemistry.named_torsions import Torsion, in_biopolymer, nucleic_torsions, peptide_torsions
+from ..chemistry.rotatable import rotatable_torsions
 from ..errors import InputError, error_context, warn
 from ..io.files import PathLike
 from ..io.topology import (
@@ -15,8 +17,6 @@ from ..io.topology import (
     warn_of_serial_numbers,
 )
 from ..limits import MAX_CVS
-from .named_torsions import Torsion, in_biopolymer, nucleic_torsions, peptide_torsions
-from .rotatable import rotatable_torsions
 from .selectors import beyond_the_topology
 from .system import SystemAtoms
 

@@ -7,10 +7,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..chemistry.elements import element_symbol
 from ..cvs.base import CollectiveVariable
 from ..cvs.collection import adopt_anchors, describe, rebuild
 from ..errors import InputError, error_context, positive_number, suggest, whole_number
-from ..io.elements import element_symbol
 from ..io.files import PathLike, read_text
 from ..io.topology import open_universe
 from ..limits import MAX_CVS

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..chemistry.elements import element_symbol
 from ..errors import InputError, abridged, suggest
-from ..io.elements import element_symbol
 from .system import SystemAtoms
 
 KEYWORDS = ("all", "type", "element", "id", "group")

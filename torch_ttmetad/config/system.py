@@ -1,17 +1,17 @@
 """The atoms of the system that runs, as any engine can describe them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..chemistry.elements import element_of_label, element_of_mass
 from ..errors import InputError, suggest
-from ..io.elements import element_of_label, element_of_mass
 
 
 @dataclass(frozen=True)
 class SystemAtoms:
-    """What selections are resolved against. Each array has a value for each atom, in any order.
+    """An engine's atoms. Each array has a value for each atom, in any order.
 
     ids: counted from 1: a CV's atom index plus 1.
     masses: in dalton, unless `is_reduced`.
@@ -19,6 +19,7 @@ class SystemAtoms:
     types: LAMMPS's, counted from 1.
     group: the IDs in the group of a name, or None if there is no such group.
     type_labels: gives {label: type}. It is called only when that is needed.
+    bonds: (bonds, 2) IDs, constraints included; empty if the engine has none.
     """
 
     ids: np.ndarray
@@ -28,6 +29,7 @@ class SystemAtoms:
     group: Callable[[str], Sequence[int] | np.ndarray | None] | None = None
     type_labels: Callable[[], Mapping[str, int]] = dict
     is_reduced: bool = False
+    bonds: np.ndarray = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
 
     def masses_of(self, ids: list[int]) -> list[float]:
         by_id = dict(zip(np.asarray(self.ids).tolist(), map(float, self.masses), strict=True))

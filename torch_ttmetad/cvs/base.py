@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, whole_number
+from ..geometry.images import AnchoredModule
+from ..geometry.periodic import as_lattice
 from .axes import Axis as Axis
 from .axes import Bounds as Bounds
 from .axes import make_axes
 from .axes import make_axis as make_axis
-from .images import AnchoredModule
-from .periodic import as_lattice
 from .registry import is_built_in, plain_arguments, register
 
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, abridged, positive_number, whole_number
+from ..geometry.periodic import minimum_image, reduced_lattice
 from ..limits import MAX_COORDINATION_PAIRS
 from .base import Bounds
 from .neighbours import NeighbourCV
-from .periodic import minimum_image, reduced_lattice
 
 _NEGLIGIBLE_CONTACT = 0.01
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, error_context
+from ..io.expressions import parse
 from .axes import wrapped
 from .base import Bounds, CollectiveVariable, make_axis
-from .expressions import parse
 
 
 class Formula(CollectiveVariable):

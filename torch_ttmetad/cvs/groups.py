@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, abridged
-from .alignment import best_overlap
+from ..geometry.alignment import best_overlap
+from ..geometry.bodies import find_body
+from ..geometry.images import Anchor, body_anchor
+from ..geometry.periodic import is_clear, minimum_image
+from ..geometry.shortcuts import surely_all
 from .base import Bounds, CollectiveVariable, make_axis
-from .bodies import find_body
 from .coordination import Coordination as Coordination  # stored modules look for it here
-from .images import Anchor, body_anchor
-from .periodic import is_clear, minimum_image
-from .shortcuts import surely_all
 from .sites import Centre, checked_centre
 
 

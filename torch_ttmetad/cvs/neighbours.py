@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, positive_number
+from ..geometry.pair_search import neighbour_vectors
+from ..geometry.shortcuts import is_scripting, unused
 from ..limits import MAX_NEIGHBOUR_PAIRS
 from .base import Bounds, CollectiveVariable, atom_list, make_axis
-from .pair_search import neighbour_vectors
-from .shortcuts import is_scripting, unused
 
 
 @unused

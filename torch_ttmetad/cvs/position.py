@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
+from ..geometry.images import Anchor, whole_by_anchor
+from ..geometry.periodic import inverse_lattice, is_rectangular, rectangular_cells
+from ..geometry.shortcuts import is_scripting, surely_all, unused
 from .base import Bounds, make_axis
-from .images import Anchor, whole_by_anchor
-from .periodic import inverse_lattice, is_rectangular, rectangular_cells
-from .shortcuts import is_scripting, surely_all, unused
 from .sites import Site, SiteCV, component_index
 
 

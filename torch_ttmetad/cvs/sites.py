@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, positive_number
+from ..geometry.periodic import minimum_image
 from .base import Axis, Bounds, CollectiveVariable, atom_list, make_axis
-from .periodic import minimum_image
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from ..cvs.base import make_axis
-from ..cvs.derived_checks import unconverted_formulas
 from ..errors import InputError, error_context, library_message, warn
 from ..io.files import file_digest
 from ..io.torchscript import load_script
 from ..metadynamics import TTMetadynamics
-from ..transfer import match_axes
+from ..transfer import match_axes, unconverted_formulas
 from ..units import Units
 from .write import EXPORT_VERSION, METADATA_FILE, exported_units
 

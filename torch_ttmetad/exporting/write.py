@@ -15,10 +15,10 @@ from torch import Tensor, nn
 from .. import __version__
 from ..cvs.base import Variable
 from ..cvs.collection import checked_like
-from ..cvs.derived_checks import unconverted_formulas
 from ..errors import InputError, library_message, suggest, warn
 from ..io.files import PathLike, replacing
 from ..metadynamics import TTMetadynamics
+from ..transfer import unconverted_formulas
 from ..units import PLUMED_UNITS, Units
 from . import wrappers
 from .choices import DEFAULT_INPUT, INPUTS, Preset

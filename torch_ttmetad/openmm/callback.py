@@ -15,8 +15,8 @@ import torch
 from openmm import unit
 
 from ..errors import RunError, library_message, warn
+from ..forces.adapter import Adapter
 from ..metadynamics import TTMetadynamics
-from ..runtime.adapter import Adapter
 from ..units import PLUMED_UNITS
 
 Computation = Callable[[Any], tuple[float, np.ndarray]]

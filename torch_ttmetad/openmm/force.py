@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from openmm import NoseHooverIntegrator, PythonForce, unit
 
+from ..checks.structure import check_bonded
+from ..config.system import SystemAtoms
 from ..errors import InputError, RunError, warn
 from ..io.files import PathLike, replacing
 from ..metadynamics import TTMetadynamics
-from ..runtime.bias_source import BiasSource
-from ..runtime.recording import Recording
-from ..runtime.structure_checks import SimulatedAtoms, check_bonded
+from ..run.recording import Recording
+from ..run.source import BiasSource
 from ..units import PLUMED_UNITS
 from .callback import BiasCallback
 from .system import Thermometer, applied_groups, bonds_of, constraints_of, described, masses_of
@@ -147,7 +148,7 @@ class MetadynamicsForce:
         positions = state.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
         adapter.check_cvs_can_move(positions, constraints)
         bonds = bonds_of(simulation, constraints.rigid_pairs)
-        source.check_structure(SimulatedAtoms(np.arange(1, len(masses) + 1), masses, bonds + 1))
+        source.check_structure(SystemAtoms(np.arange(1, len(masses) + 1), masses, bonds=bonds + 1))
         check_bonded(self.metad.all_cvs, bonds + 1, first_number=0)
         check = source.temperature_check()
         thermometer = Thermometer(simulation, check, masses, constraints.rigid_pairs)

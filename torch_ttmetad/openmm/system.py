@@ -8,10 +8,10 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from ..checks.mobility import Constraints
+from ..checks.temperature import TemperatureCheck
 from ..config.system import SystemAtoms
 from ..errors import InputError
-from ..runtime.mobility import Constraints
-from ..runtime.temperature import TemperatureCheck
 from ..units import BOLTZMANN
 
 # The usual names of a CustomIntegrator's global variable, and the factor into K.

@@ -25,6 +25,7 @@ class Layout:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self.settings_path = self.path / "run.json"
+        self.findings_path = self.path / "warnings.txt"
         self.state = self.path / "state"
         self.hills_log = self.state / "hills.bin"
         self.checkpoints = Checkpoints(self.state)
@@ -75,6 +76,12 @@ class RunFolder(Layout):
 
     def colvar_path(self, walker: int) -> Path:
         return self.walker_path("COLVAR", walker, self.settings.walkers)
+
+    def findings(self) -> list[str]:
+        """What the checks found while the run went on, and what bears on its results."""
+        if not self.findings_path.is_file():
+            return []
+        return self.findings_path.read_text("utf-8", "replace").splitlines()
 
     def hills(self, first: int = 0) -> np.ndarray:
         return read_records(self.hills_log, self.hill_dtype, first)

@@ -7,7 +7,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .. import __version__
-from ..cvs.collection import KINDS, describe, rebuild
+from ..cvs.collection import describe, rebuild
+from ..cvs.registry import KINDS
 from ..errors import abridged
 from ..metadynamics import TTMetadynamics
 from ..schema import METADYNAMICS, PARALLEL_BIAS, SKETCH, WALL, Section

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks.mobility import Constraints, check_cvs_can_move
 from ..cvs.base import Variable
 from ..errors import InputError
+from ..forces.batch import BatchForces, Evaluation
 from ..metadynamics import TTMetadynamics
-from ..runtime.batch_forces import BatchForces, Evaluation
-from ..runtime.mobility import Constraints, check_cvs_can_move
 from ..units import Units
 from .states import boxes_of, sizes_of
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch_sim.units import MetalUnits
 
-from ..cvs.checks import JumpWatch
+from ..checks.cvs import JumpWatch
 from ..errors import InputError, RunError, positive_number, warn, whole_number
-from ..runtime.batch_forces import Evaluation
-from ..runtime.batch_recording import BatchRecording
-from ..runtime.bias_source import BiasSource
-from ..runtime.recording import Recording
+from ..forces.batch import Evaluation
+from ..run.batch import BatchRecording
+from ..run.recording import Recording
+from ..run.source import BiasSource
 from . import states
 from .results import BiasedResults
 
@@ -105,7 +105,7 @@ class RecordedDynamics:
             arguments["model"](state)
         if self._results.n_calls == n_calls:
             raise InputError(_NOT_APPLIED)
-        source.check_structure(states.simulated(state))
+        source.check_structure(states.described(state))
         self._bias.check_cvs_can_move(state, not self._name.startswith(("nvt", "nve")))
         self._temperature = source.temperature_check()
         if self._name.startswith(("nvt", "npt")):

@@ -11,7 +11,7 @@ from torch_sim.models.interface import ModelInterface
 from ..errors import InputError
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
-from ..runtime.bias_source import BiasSource
+from ..run.source import BiasSource
 from .bias import UNITS
 from .dynamics import RecordedDynamics
 from .integrators import name_of, watched

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime.batch_forces import Evaluation
-from ..runtime.bias_source import BiasSource
+from ..forces.batch import Evaluation
+from ..run.source import BiasSource
 from .bias import StateBias
 from .states import described, sizes_of
 

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks.temperature import TemperatureCheck
 from ..config.system import SystemAtoms
 from ..errors import InputError, warn
-from ..runtime.structure_checks import SimulatedAtoms
-from ..runtime.temperature import TemperatureCheck
 
 _CONSERVED_MOMENTA = 6  # of each system
 
@@ -31,21 +30,14 @@ def boxes_of(state: Any) -> Tensor | None:
     return state.cell.mT * periodic[:, None] if periodic.any() else None
 
 
-def simulated(state: Any) -> SimulatedAtoms:
-    """The first system."""
-    masses = state.masses[: sizes_of(state)[0]].detach().double().cpu().numpy()
-    return SimulatedAtoms(np.arange(1, len(masses) + 1), masses, np.empty((0, 2), dtype=np.int64))
-
-
 def described(state: Any) -> SystemAtoms:
     """The first system, for a config's selections and centres of mass."""
     from MDAnalysis.guesser.tables import Z2SYMB
 
-    first = simulated(state)
-    assert first.masses is not None
-    numbers = state.atomic_numbers[: len(first.ids)].tolist()
-    elements = [Z2SYMB.get(number, "") for number in numbers]
-    return SystemAtoms(first.ids, first.masses, elements)
+    size = sizes_of(state)[0]
+    elements = [Z2SYMB.get(number, "") for number in state.atomic_numbers[:size].tolist()]
+    masses = state.masses[:size].detach().double().cpu().numpy()
+    return SystemAtoms(np.arange(1, size + 1), masses, elements)
 
 
 def check_are_walkers(state: Any) -> None:

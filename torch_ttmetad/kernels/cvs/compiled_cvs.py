@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...cvs.base import CollectiveVariable
-from ...cvs.descriptions import has_own_methods
+from ...cvs.collection import has_own_methods
 from . import cell, formula, groups, layout, position, sites
 
 _FAMILIES: dict[int, Any] = {

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...cvs.expressions import OPERATIONS
 from ...cvs.formula import Formula
+from ...io.expressions import OPERATIONS
 from ..native import address, compiled, doubles, record, record_reader
 from .periodic import wrapped
 

@@ -1,0 +1,1 @@
+"""What `fix potential` calls: a torch function or an ASE calculator, and their checks."""

@@ -1,0 +1,99 @@
+"""A potential written in torch, whose forces and virial come from autograd."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_ttmetad.errors import InputError
+from torch_ttmetad.lammps_interface.potentials.base import (
+    Complaints,
+    Configuration,
+    Evaluation,
+    Potential,
+    PotentialFailure,
+)
+from torch_ttmetad.lammps_interface.potentials.user_code import describe_failure
+from torch_ttmetad.units import Units
+
+EnergyFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+_ADVICE = "compute it in torch throughout, without detach(), item() or NumPy"
+
+
+class TorchPotential(Potential):
+    """Calls `function(positions, types, box)`. Its errors pass unchanged, unless `brief_errors`."""
+
+    complaints = Complaints(
+        no_forces="its energy has no gradient in the positions, so all forces would be zero",
+        no_stress="its energy depends on the box but has no gradient in it",
+        wrong_stress="its energy depends on the box but has a wrong gradient in it",
+        force_advice=f"{_ADVICE}, or give the model's ASE calculator",
+        stress_advice=_ADVICE,
+    )
+
+    def __init__(
+        self, function: EnergyFunction, units: Units, device: torch.device, brief_errors: bool
+    ) -> None:
+        _check_signature(function)
+        self._function, self.units, self._brief_errors = function, units, brief_errors
+        self._dtype, self._device = torch.float64, device
+        if isinstance(function, nn.Module):
+            owned = [*function.to(device).parameters(), *function.buffers()]
+            self._dtype = next((t.dtype for t in owned if t.is_floating_point()), torch.float64)
+
+    def evaluate(self, configuration: Configuration, energy_only: bool = False) -> Evaluation:
+        options: dict[str, Any] = {"dtype": self._dtype, "device": self._device}
+        positions = torch.tensor(configuration.positions, requires_grad=True, **options)
+        box = torch.tensor(configuration.box, requires_grad=True, **options)
+        types = torch.tensor(configuration.types, device=self._device)
+        try:
+            with torch.enable_grad():
+                energy = _one_energy(self._function(positions, types, box))
+                if not energy.requires_grad:
+                    raise self.complaints.of_no_forces()
+                if not energy_only:
+                    energy.sum().backward(inputs=[positions, box])
+        except Exception as error:
+            if isinstance(error, InputError) or not self._brief_errors:
+                raise
+            raise PotentialFailure(describe_failure(error)) from error
+        precision = max(torch.finfo(t.dtype).eps for t in (energy, positions))
+        forces = None if positions.grad is None else -_array(positions.grad)
+        box_virial = None if box.grad is None else -configuration.box.T @ _array(box.grad)
+        return Evaluation(energy.item(), precision, forces, box_virial)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy().astype(np.float64)
+
+
+def _one_energy(energy: object) -> Tensor:
+    if isinstance(energy, Tensor) and energy.numel() == 1 and energy.is_floating_point():
+        return energy
+    found = list(energy.shape) if isinstance(energy, Tensor) else type(energy).__name__
+    raise InputError(
+        f"potential: expected one energy, differentiable in the positions to give forces, "
+        f"got {found}"
+    )
+
+
+def _check_signature(function: EnergyFunction) -> None:
+    is_plain_module = isinstance(function, nn.Module) and (
+        type(function).__call__ is nn.Module.__call__
+    )
+    try:
+        called = function.forward if is_plain_module else function  # type: ignore[attr-defined]
+        signature = inspect.signature(called, follow_wrapped=False)
+    except (AttributeError, TypeError, ValueError):  # compiled code may not tell
+        return
+    try:
+        signature.bind(None, None, None)
+    except TypeError:
+        name = getattr(function, "__name__", type(function).__name__)
+        raise InputError(
+            f"{name} takes ({', '.join(signature.parameters)}), so it gives us no forces; expected "
+            "a function of (positions, types, box), or the model's ASE calculator"
+        ) from None

@@ -1,0 +1,1 @@
+"""Whether an engine runs what the bias assumes."""

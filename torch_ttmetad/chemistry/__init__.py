@@ -1,0 +1,1 @@
+"""Elements, bonds and torsions."""

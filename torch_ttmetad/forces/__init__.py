@@ -1,0 +1,1 @@
+"""The bias's energy, forces and virial, for one configuration or a batch."""

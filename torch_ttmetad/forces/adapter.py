@@ -1,0 +1,65 @@
+"""The bias of one configuration in NumPy, for engines that call Python at each step."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..checks.mobility import Constraints, check_cvs_can_move
+from ..metadynamics import TTMetadynamics
+from ..run.recording import Recording, Sample
+from ..units import Units
+from .evaluator import Evaluator
+
+
+class Adapter:
+    """The bias in an engine's units. Its own must have names."""
+
+    def __init__(self, metad: TTMetadynamics, units: Units, n_atoms: int) -> None:
+        self._metad, self._units, self.n_atoms = metad, units, n_atoms
+        self._length = units.factor("length", metad.units)
+        self._energy = metad.units.factor("energy", units)
+        self._evaluator = Evaluator(metad, n_atoms)
+        self.atoms = self._evaluator.atoms
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy lays out its own kernel, since the plan holds addresses."""
+        return Adapter, (self._metad, self._units, self.n_atoms)
+
+    def compute(
+        self, positions: np.ndarray, box: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """Positions of `atoms` -> energy, their forces, and the virial (xx, yy, zz, xy, xz, yz)."""
+        evaluator = self._evaluator
+        evaluator.positions[:], evaluator.box[:] = positions * self._length, box * self._length
+        evaluator.evaluate()
+        if not math.isfinite(evaluator.energy):
+            raise evaluator.not_finite(None)
+        forces = evaluator.forces * (self._energy * self._length)
+        return evaluator.energy * self._energy, forces, evaluator.virial * self._energy
+
+    def sample(self) -> Sample:
+        """What `compute` found last."""
+        return Sample(*self._evaluator.sample())
+
+    def check_cvs_can_move(self, positions: np.ndarray, constraints: Constraints) -> None:
+        """`positions` are (all atoms, 3), in the box that `compute` saw last."""
+        device, box = self._metad.version.device, self._evaluator.box
+        points = torch.tensor(positions * self._length, device=device)
+        lattice = torch.tensor(box, device=device) if box.any() else None
+        check_cvs_can_move(self._metad.cvs, points, lattice, constraints)
+
+    def begin(
+        self, recording: Recording, step: int, timestep: float, save_restart: Callable[[], str]
+    ) -> None:
+        """Call `compute` on the present positions first. `timestep` is in ps."""
+
+        def sample_afresh() -> Sample:
+            self._evaluator.refresh()  # the CVs may have taken the run's choice of periodic images
+            self._evaluator.evaluate()
+            return self.sample()
+
+        periodic = self._evaluator.box.any(axis=1).tolist()
+        recording.begin(self._metad, step, timestep, sample_afresh, save_restart, periodic=periodic)

@@ -1,0 +1,1 @@
+"""Cells, minimum images, anchors, the search for pairs, and alignment."""

@@ -1,0 +1,150 @@
+"""Langevin dynamics of many walkers as one tensor, under one bias."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .checks.batch_potential import check_potential
+from .cvs.base import check_floating
+from .errors import InputError, positive_number, warn, whole_number
+from .forces.batch import BatchForces
+from .io.files import PathLike
+from .metadynamics import TTMetadynamics
+from .run.batch import BatchRecording
+from .run.recording import Recording, RunOptions
+from .run.schedule import Schedule
+from .store.run_folder import RunFolder
+
+
+def run_langevin(
+    metad: TTMetadynamics,
+    potential: Callable[[Tensor], Tensor],
+    positions: Tensor,
+    out: PathLike,
+    *,
+    steps: int,
+    timestep: float,
+    pace: int,
+    stride: int | None = None,
+    friction: float = 1.0,
+    mass: float | Tensor = 1.0,
+    seed: int = 0,
+    frozen: bool = False,
+    observer: Callable[[Tensor], None] | None = None,
+    resume: bool = False,
+) -> Tensor:
+    """Move many walkers as one tensor under one bias, by BAOAB at `metad.kT`, and record them.
+
+    Everything is in the units of `metad`, with time in length * sqrt(mass / energy). There is no
+    box. SIGTERM or Ctrl-C saves the run, ready to resume.
+
+    Args:
+        metad: The bias, which takes the hills.
+        potential: Maps positions to energies `(walkers,)`, differentiably in torch.
+        positions: `(walkers, atoms, 3)`, or `(walkers, D)` if the CVs are `Variable`s, on the
+            device of `metad`.
+        out: The run folder, which must be new or empty unless the run resumes.
+        steps: Of the whole run, those before a resume included.
+        timestep: In the unit of time.
+        pace: Steps between each walker's hills.
+        stride: Steps between COLVAR rows; by default 100, or `pace` if that is less.
+        friction: Per unit of time.
+        mass: A number, one for each atom or `Variable`, or a tensor that broadcasts to `positions`.
+        seed: Of the first velocities and the noise.
+        frozen: The bias acts, but no hills fall.
+        observer: Gets the positions of each COLVAR row, every `stride` steps from step 0.
+        resume: Go on in `out`, with the positions, velocities and random numbers that it saved
+            last. The result is that of one uninterrupted call.
+
+    Returns:
+        The last positions, in the shape of `positions`.
+
+    Examples:
+        In 100 steps each of 8 walkers leaves 5 hills, and the folder holds the same bias.
+        `reweight` goes on to free energies.
+
+        >>> import torch
+        >>> from torch_ttmetad import TTMetadynamics, load, run_langevin
+        >>> from torch_ttmetad.models import TorsionChain
+        >>> chain, start = TorsionChain(2), torch.ones(8, 2, dtype=torch.float64)
+        >>> metad = TTMetadynamics(chain.variables(), sigma=0.3, height=0.3, bias_factor=8, kT=1.0)
+        >>> last = run_langevin(metad, chain, start, "run", steps=100, timestep=0.1, pace=20)
+        >>> metad.n_hills, torch.allclose(load("run").bias(last), metad.bias(last))
+        (40, True)
+    """
+    whole_number(steps, "steps", 0)
+    timestep = positive_number(timestep, "timestep")
+    kept = math.exp(-positive_number(friction, "friction") * timestep)
+    check_floating(positions, "positions")
+    if positions.dim() < 2 or positions.device != metad.version.device:
+        raise InputError(
+            f"positions: expected (walkers, ...) on {metad.version.device}, "
+            f"got {list(positions.shape)} on {positions.device}"
+        )
+    x = positions.detach().clone()
+    masses = _checked_masses(mass, x)
+    generator = torch.Generator(x.device).manual_seed(seed)
+
+    def thermal_velocities() -> Tensor:
+        noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+        return noise * (metad.kT / masses).sqrt()
+
+    def tensors() -> dict[str, Tensor]:
+        # The forces too: those of a hill's step are from before that hill.
+        saved = {"positions": x, "velocities": velocity, "forces": force}
+        return saved | {"random_state": generator.get_state()}
+
+    forces = BatchForces.fastest(metad)
+    forces.check_cvs(x)
+    force, velocity = forces(x, potential=potential).forces, thermal_velocities()
+    check_potential(potential, x)
+    schedule = Schedule(pace, stride, frozen=frozen or (resume and RunFolder(out).settings.frozen))
+    with Recording("langevin", RunOptions(out, schedule, resume=resume)) as recording:
+        batch, first_step = BatchRecording(recording, lambda: forces(x), tensors), 0
+        if resume:
+            first_step, saved = batch.read(tensors())
+            if steps < first_step:
+                raise InputError(
+                    f"steps: expected the whole run's, {first_step} or more, found {steps}"
+                )
+            x, velocity, force = saved["positions"], saved["velocities"], saved["forces"]
+            generator.set_state(saved["random_state"])
+        batch.begin(metad, first_step, timestep, batch=len(x), time_unit="time")
+        if observer is not None and not resume:
+            observer(x)
+        for step in range(first_step + 1, steps + 1):
+            velocity = velocity + force * (timestep / 2 / masses)
+            stirred = kept * velocity + math.sqrt(1 - kept**2) * thermal_velocities()
+            x = x + (velocity + stirred) * (timestep / 2)
+            now = forces(x, potential=potential)
+            force = now.forces
+            velocity = stirred + force * (timestep / 2 / masses)
+            if batch.count_step():
+                batch.advance(now)
+                if observer is not None and step % recording.recorder.settings.stride == 0:
+                    observer(x)
+                batch.save_if_due()
+                recording.stop_if_asked()
+        batch.finish()
+    return x
+
+
+def _checked_masses(mass: float | Tensor, positions: Tensor) -> Tensor:
+    """Masses that broadcast to the positions."""
+    masses = torch.as_tensor(mass).detach().to(positions)
+    if not (masses > 0).all():
+        raise InputError(f"mass: expected numbers above 0, found {mass}")
+    given, count = list(masses.shape), positions.shape[1]
+    if positions.dim() == 3 and given == [count]:
+        masses = masses[:, None]
+    elif positions.shape[2:] == (3,) and given == [3]:
+        warn(f"mass: found 3 for {count} atoms, so they are taken as masses along x, y and z")
+    sizes = zip(reversed(masses.shape), reversed(positions.shape), strict=False)
+    if masses.dim() > positions.dim() or any(ours not in (1, theirs) for ours, theirs in sizes):
+        raise InputError(
+            f"mass: expected one number, {count} of them, or a shape that broadcasts to "
+            f"{list(positions.shape)}, found shape {given}"
+        )
+    return masses

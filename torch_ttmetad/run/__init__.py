@@ -1,0 +1,1 @@
+"""One run for every engine: its owner, its schedule, its walkers and its resume."""

@@ -1,1 +1,0 @@
-"""What all engines share: forces, scheduling, recording, resuming and walkers."""
