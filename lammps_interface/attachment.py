@@ -1,7 +1,6 @@
 """The bias, or a potential, on a LAMMPS instance that the user drives."""
 
 import atexit
-import ctypes
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,23 +9,14 @@ import torch
 from torch_ttmetad.errors import InputError, error_context
 from torch_ttmetad.forces.devices import share_cores_with_the_engine
 from torch_ttmetad.io.files import PathLike
-from torch_ttmetad.lammps_interface.c_api import LammpsApi
-from torch_ttmetad.lammps_interface.fix_list import FixList
-from torch_ttmetad.lammps_interface.fixes.base import fix_line
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
-from torch_ttmetad.lammps_interface.guard import guard
-from torch_ttmetad.lammps_interface.history import CommandHistory
+from torch_ttmetad.lammps_interface.guard import Guard
 from torch_ttmetad.lammps_interface.potentials.loading import as_potential
-from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
 from torch_ttmetad.metadynamics import TTMetadynamics
-from torch_ttmetad.run.processes import MpiProcesses, Processes
-from torch_ttmetad.run.schedule import Schedule
-from torch_ttmetad.run.signals import StopSignals
+from torch_ttmetad.run.run import Options, Run
+from torch_ttmetad.run.source import BiasSource
 from torch_ttmetad.units import Units
-
-# LAMMPS holds raw pointers into these for as long as the process lives.
-_ALIVE: list[object] = []
 
 
 class Attachment:
@@ -38,7 +28,7 @@ class Attachment:
 
     def __init__(self, fix: BiasFix) -> None:
         self._fix = fix
-        self.metad = fix.recorder.metad
+        self.metad = fix.run.metad
 
     def close(self) -> None:
         """End the run and save its folder. Later steps feel the bias, frozen and unrecorded."""
@@ -67,6 +57,7 @@ def attach(
 
     It defines `fix ttmetad`. One that exists keeps its group and its place in the order, which
     must be before any `fix shake`. An error during a run is raised by the command that ran it.
+    A second call on one instance ends the first run, and replaces its bias.
 
     Args:
         lmp: A `lammps` object that has its box, or the SELF of a script's `python` command.
@@ -77,7 +68,7 @@ def attach(
             `stride`, and refuses them here.
         stride: Steps between COLVAR rows; by default 100, or `pace` if that is less.
         resume: Go on in `out`. First read a restart file of that run.
-        start_from: The folder of a run of any engine, whose bias is the first one here.
+        start_from: The folder of a run of any engine, whose bias replaces this one.
         frozen: The bias acts, but no hills fall.
         progress: Whether to report progress on stderr.
 
@@ -105,28 +96,21 @@ def attach(
         3
         >>> lmp.close()
     """
-    api = LammpsApi(lmp)
-    if not isinstance(config, TTMetadynamics) and (pace or stride):
-        raise InputError("pace and stride: with a config file, set them there")
-    options = Options(resume, start_from, frozen, progress=progress)
-    setup = BiasSetup(
-        config, out, options, _processes_of(api), None if pace is None else Schedule(pace, stride)
-    )
-    if setup.config is not None and (setup.config.walkers > 1 or setup.config.potential):
+    guard, source = _guard_with_box(lmp), BiasSource(config, "lammps")
+    if source.config is not None and (source.config.walkers > 1 or source.config.potential):
         raise InputError(f"{config}: [walkers] and [potential] work with `ttmetad run` only")
-    _define(api, setup.processes, setup.history, BiasFix.name)
-    fix = setup.make_fix(api)
+    if (earlier := guard.bias) is not None:
+        earlier.close()
+        earlier.run.signals.__exit__()
+    run = Run(source, out, Options(pace, stride, None, resume, start_from, frozen), guard.processes)
     try:
-        fix.connect()
-    except InputError:
-        fix.close(failed=True)
+        guard.install(fix := BiasFix(guard.api, run, guard.history, progress))
+    except BaseException:
+        run.close(failed=True)
         raise
-    _ALIVE.append(fix)
-    if api.is_embedded:
+    if guard.api.is_embedded:
         share_cores_with_the_engine()
-        StopSignals(fix.recorder).__enter__()
-    else:
-        guard(lmp, fix)
+        run.signals.__enter__()
     if fix.processes.ranks_per_walker == 1:  # at exit MPI may be gone; the log of hills is complete
         atexit.register(fix.close)
     return Attachment(fix)
@@ -176,40 +160,19 @@ def attach_potential(
         4.0
         >>> lmp.close()
     """
-    api = LammpsApi(lmp)
+    guard = _guard_with_box(lmp)
     units = Units(energy_unit, length_unit)
     with error_context(PotentialFix.name):
         model = as_potential(potential, elements, units, torch.device(device))
-    fix = PotentialFix(api, _processes_of(api), model)
-    if api.setting("box_exist") == 1:
-        fix.check_fit()  # a refusal must not leave a fix without a callback behind
-    _define(api, fix.processes, fix.history, fix.name)
-    fix.connect()
-    _ALIVE.append(fix)
-    if not api.is_embedded:
-        guard(lmp, fix)
+    fix = PotentialFix(guard.api, guard.processes, model, guard.history)
+    fix.check_fit()  # a refusal must not leave a fix without a callback behind
+    guard.install(fix)
 
 
-def _processes_of(api: LammpsApi) -> Processes:
-    if api.setting("world_size") <= 1:
-        return Processes()
-    try:
-        from mpi4py import MPI
-    except ImportError:
-        raise InputError("more than one MPI rank needs mpi4py, built for LAMMPS's MPI") from None
-    return MpiProcesses(MPI.Comm.f2py(api.bind("get_mpi_comm", ctypes.c_int)()))
-
-
-def _define(api: LammpsApi, processes: Processes, history: CommandHistory, name: str) -> None:
-    """LAMMPS does not tell how often an existing fix applies its force, so it is made anew."""
-    if api.setting("box_exist") != 1:
+def _guard_with_box(lmp: Any) -> Guard:
+    guard = Guard.of(lmp)
+    if guard.api.setting("box_exist") != 1:
         raise InputError(
             "LAMMPS has no box yet; attach after read_data, read_restart or create_box"
         )
-    fixes = FixList(api, processes, history)
-    fixes.refresh()
-    existing = next((fix for fix in fixes if fix.name == name), None)
-    if existing is None or existing.style.startswith("external"):
-        line = fix_line(name, existing.group if existing else "all")
-        api.command(line.encode())  # a fix that is replaced keeps its place in the order
-        history.note(line.split())
+    return guard

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import table
+from helpers import contents, table
 from systems import open_lammps
 from two_atoms import (
     EDGE,
+    KT,
     MASS,
     SEPARATION,
     START,
@@ -29,10 +30,13 @@ from torch_ttmetad import (
     ParallelBias,
     Position,
     TorchCV,
+    TTMetadynamics,
+    Wall,
     load,
     run_langevin,
 )
 from torch_ttmetad.lammps_interface import attach
+from torch_ttmetad.store.run_folder import RunFolder
 
 pytestmark = pytest.mark.filterwarnings("error::torch_ttmetad.MetadynamicsWarning")
 
@@ -51,6 +55,9 @@ class Lammps:
     def run(self, steps):
         self.lmp.command(f"run {steps}")
 
+    def add_bias(self, metad):
+        self.metad = metad
+
     def record(self, out, **options):
         return attach(self.lmp, self.metad, out, progress=False, **options)
 
@@ -64,7 +71,10 @@ class Langevin:
     """Has no box, and takes all its steps in one call."""
 
     def __init__(self, metad):
-        self.metad, self.steps = metad, 0
+        self.metad, self.steps, self.potential = metad, 0, lambda x: x.new_zeros(1)
+
+    def add_bias(self, metad):
+        self.metad, self.potential = metad, self.metad
 
     def run(self, steps):
         self.steps += steps
@@ -74,7 +84,8 @@ class Langevin:
         yield
         start = torch.tensor(START - [[0, 0, 0], [EDGE, 0, 0]])[None]
         options |= {"steps": self.steps, "timestep": TIMESTEP, "mass": MASS}
-        run_langevin(self.metad, lambda x: x.new_zeros(1), start, out, **options)
+        run_langevin(self.metad, self.potential, start, out, **options)
+        self.steps = 0
 
 
 each_engine = pytest.mark.parametrize("engine", [Ase, OpenMM, TorchSim, Lammps, Langevin])
@@ -330,3 +341,140 @@ def test_a_programs_own_signal_handler_stays_in_charge(engine):
     finally:
         signal.signal(signal.SIGTERM, previous)
     assert heard and len(table("run/HILLS")["d"]) == 3
+
+
+# Using anything a second time.
+
+VALUES = torch.linspace(2, 4, 9, dtype=torch.float64)[:, None]
+
+
+@each_engine
+def test_an_earlier_runs_bias_is_replaced_or_refused(engine):
+    simulation = record(engine(pushing_bias()), 5, "first", pace=4)
+    simulation.add_bias(second := pushing_bias())
+    if engine is Lammps:
+        assert_bias_acts(second, record(simulation, 5, pace=4))
+        return
+    with pytest.raises(InputError, match="recorded to first still acts"):
+        record(simulation, 5, pace=4)
+    assert not Path("run").exists() and second.n_hills == 1
+
+
+@pytest.mark.parametrize("engine", [Ase, OpenMM, TorchSim, Langevin])
+def test_a_fixed_second_bias_is_told_of_and_the_folder_remembers(engine):
+    simulation = engine(pushing_bias())
+    simulation.add_bias(bias_on())
+    with pytest.warns(MetadynamicsWarning, match="a second bias acts"):
+        record(simulation, 5, pace=4)
+    (finding,) = RunFolder("run").findings()
+    assert finding.startswith("a second bias acts")
+
+
+@each_stepwise_engine
+@pytest.mark.parametrize("other", [Ase, OpenMM, TorchSim, Lammps, Langevin])
+def test_one_bias_is_not_recorded_twice_at_once(engine, other):
+    simulation = engine(metad := pushing_bias())
+    with simulation.record("first", pace=4):
+        simulation.run(5)
+        with pytest.raises(InputError, match="being recorded to first"):
+            record(other(metad), 5, "second", pace=4)
+        simulation.run(3)
+    assert not Path("second").exists() and metad.n_hills == 1 + 2
+    np.testing.assert_allclose(load("first").bias(VALUES), metad.bias(VALUES), atol=1e-9)
+
+
+@each_engine
+def test_a_second_recording_goes_on_with_the_bias_and_leaves_the_first_folder(engine):
+    simulation = record(engine(metad := pushing_bias()), 8, "first", pace=4)
+    before = contents("first")
+    record(simulation, 4, "second", pace=4)
+    assert contents("first") == before and (load("first").n_hills, metad.n_hills) == (3, 4)
+    np.testing.assert_allclose(load("second").bias(VALUES), metad.bias(VALUES), atol=1e-9)
+
+
+@each_engine
+def test_start_from_gives_the_folders_bias_each_time(engine):
+    simulation = record(engine(metad := pushing_bias()), 8, "first", pace=4)
+    for out, frozen in (("second", False), ("third", True), ("fourth", True)):
+        record(simulation, 4, out, pace=4, start_from="first", frozen=frozen)
+    assert metad.n_hills == 3
+    np.testing.assert_allclose(metad.bias(VALUES), load("first").bias(VALUES), atol=1e-9)
+    if engine is not Langevin:
+        assert_bias_acts(load("first"), simulation)
+
+
+@each_engine
+def test_blocks_hold_an_earlier_runs_joint_hills(engine):
+    record(engine(pushing_bias()), 8, "first", pace=4)
+    metad = bias_on(height=0, parallel_bias=ParallelBias(blocks="pairs"))
+    assert list(metad.bias.terms) == ["parallel"]
+    simulation = record(engine(metad), 1, pace=4, start_from="first")
+    for bias in (metad.bias, load("run").bias):
+        np.testing.assert_allclose(bias(VALUES), load("first").bias(VALUES), atol=1e-9)
+    if engine is not Langevin:
+        assert_bias_acts(metad, simulation)
+
+
+@each_engine
+def test_a_refused_run_gives_its_bias_back(engine):
+    record(engine(bias_on(Position("x", 0, "x", (0, 4)))), 4, "other", pace=4)
+    simulation = engine(metad := pushing_bias())
+    with pytest.raises(InputError, match="cannot start from other"):
+        record(simulation, 4, pace=4, start_from="other")
+    record(simulation, 4, pace=4)
+    assert metad.n_hills == 2
+
+
+def test_a_second_attach_ends_the_first_run_and_takes_the_signals():
+    simulation = Lammps(first := pushing_bias())
+    simulation.record("first", pace=4)
+    simulation.run(5)
+    simulation.add_bias(second := pushing_bias())
+    simulation.record("second", pace=4)
+    send_signal = lambda *_: signal.raise_signal(signal.SIGTERM)  # noqa: E731
+    simulation.lmp.command("fix poke all external pf/callback 1 1")
+    simulation.lmp.set_fix_external_callback("poke", send_signal)
+    with pytest.raises(KeyboardInterrupt):
+        simulation.run(1000)
+    assert Path("second/stop.restart").exists() and not Path("first/stop.restart").exists()
+    assert load("first").n_hills == first.n_hills == 2
+    simulation.lmp.command("unfix poke")
+    before = second.n_hills
+    record(simulation, 8, "third", pace=4)
+    assert second.n_hills == before + 2
+
+
+@pytest.mark.parametrize("send", ["prd 9 1 1 1 1 event 1", 'if "1" then "temper 9 1 300 move 0 1"'])
+def test_attach_refuses_the_replica_methods(send):
+    simulation = Lammps(bias_on())
+    with simulation.record("run", pace=4), pytest.raises(InputError, match="no single trajectory"):
+        simulation.lmp.command(send)
+
+
+@each_engine
+@pytest.mark.parametrize("walls", [[], [Wall("d", kappa=1.0, upper=2.9)]], ids=["free", "wall"])
+def test_a_run_without_a_bias_logs_its_cvs_and_obeys_its_walls(engine, walls):
+    units = {"energy_unit": "eV", "length_unit": "angstrom"}
+    metad = TTMetadynamics([], kT=KT, logged=[Distance("d", (0, 1))], walls=walls, **units)
+    simulation = record(engine(metad), 6, stride=2)
+    colvar = table("run/COLVAR")
+    assert len(colvar["d"]) == 4 and not colvar["ttmetad.bias"].any()
+    assert not list(Path("run").glob("HILLS*")) and load("run").n_hills == 0
+    if walls:
+        assert colvar["ttmetad.walls"][0] == pytest.approx(96.485 * (SEPARATION - 2.9) ** 2, 1e-4)
+    if walls and engine is not Langevin:
+        assert_bias_acts(metad, simulation)
+
+
+def test_ase_evaluates_the_bias_once_a_step():
+    calls = []
+    cv = TorchCV(
+        "d", lambda x: (calls.append(1), x.diff(dim=1).norm(dim=(1, 2)))[1], (1, 5), atoms=[0, 1]
+    )
+    simulation = Ase(metad := bias_on(cv))
+    metad.deposit(torch.tensor([SEPARATION - 0.2]))
+    with simulation.record("run", pace=100, stride=1):
+        simulation.run(1)
+        calls.clear()
+        simulation.run(20)
+        assert len(calls) == 20

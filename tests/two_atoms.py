@@ -42,6 +42,9 @@ class Ase:
     def record(self, out, **options):
         return self.atoms.calc.record(self.dynamics, out, **options)
 
+    def add_bias(self, metad):
+        self.atoms.calc = MetadynamicsCalculator(self.atoms.calc, metad)
+
     def load_stop(self, out, suffix=""):
         saved = ase.io.read(f"{out}/stop.traj{suffix}")
         self.atoms.positions, self.dynamics.nsteps = saved.positions, saved.info["step"]
@@ -58,6 +61,11 @@ class OpenMM:
         system.setDefaultPeriodicBoxVectors(*np.eye(3) * EDGE / 10)
         periodic.setUsesPeriodicBoundaryConditions(True)
         system.addForce(periodic)
+        self.system, self.shift = system, shift
+        self.add_bias(metad)
+
+    def add_bias(self, metad):
+        system, shift = self.system, self.shift
         self.bias = MetadynamicsForce(system, metad)
         integrator, platform = (
             openmm.VerletIntegrator(TIMESTEP),
@@ -95,6 +103,9 @@ class TorchSim:
             init, self.step = integrator(self.model, dt=dt, kT=torch.tensor(0.0))
             self.now = init(self.now)
             yield
+
+    def add_bias(self, metad):
+        self.model = MetadynamicsModel(self.model, metad)
 
     def run(self, steps):
         for _ in range(steps):

@@ -6,8 +6,9 @@ import numbers
 import re
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _MESSAGE_LENGTH = 300
@@ -32,7 +33,13 @@ class MetadynamicsWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
+# Set while a run's own code is at work, so that its folder can keep what the checks find.
+LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+def warn(message: str, *, bears_on_results: bool = True) -> None:
+    if bears_on_results and (listener := LISTENER.get()):
+        listener(message)
     warnings.warn(message, MetadynamicsWarning, stacklevel=3)
 
 

@@ -4,18 +4,17 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .checks.batch_potential import check_potential
+from .checks.batch_potential import Potential, check_potential
 from .cvs.base import check_floating
 from .errors import InputError, positive_number, warn, whole_number
-from .forces.batch import BatchForces
+from .forces.batch import BatchForces, Evaluation
 from .io.files import PathLike
-from .metadynamics import TTMetadynamics
-from .run.batch import BatchRecording
-from .run.recording import Recording, RunOptions
-from .run.schedule import Schedule
-from .store.run_folder import RunFolder
+from .metadynamics import LIVING, TTMetadynamics
+from .run.batch import BatchRun
+from .run.run import Options
+from .run.source import BiasSource
 
 
 def run_langevin(
@@ -26,7 +25,7 @@ def run_langevin(
     *,
     steps: int,
     timestep: float,
-    pace: int,
+    pace: int | None = None,
     stride: int | None = None,
     friction: float = 1.0,
     mass: float | Tensor = 1.0,
@@ -34,6 +33,7 @@ def run_langevin(
     frozen: bool = False,
     observer: Callable[[Tensor], None] | None = None,
     resume: bool = False,
+    start_from: PathLike | None = None,
 ) -> Tensor:
     """Move many walkers as one tensor under one bias, by BAOAB at `metad.kT`, and record them.
 
@@ -48,7 +48,7 @@ def run_langevin(
         out: The run folder, which must be new or empty unless the run resumes.
         steps: Of the whole run, those before a resume included.
         timestep: In the unit of time.
-        pace: Steps between each walker's hills.
+        pace: Steps between each walker's hills. A bias that takes hills needs it.
         stride: Steps between COLVAR rows; by default 100, or `pace` if that is less.
         friction: Per unit of time.
         mass: A number, one for each atom or `Variable`, or a tensor that broadcasts to `positions`.
@@ -57,6 +57,7 @@ def run_langevin(
         observer: Gets the positions of each COLVAR row, every `stride` steps from step 0.
         resume: Go on in `out`, with the positions, velocities and random numbers that it saved
             last. The result is that of one uninterrupted call.
+        start_from: The folder of a run of any engine, whose bias is the first one here.
 
     Returns:
         The last positions, in the shape of `positions`.
@@ -78,9 +79,9 @@ def run_langevin(
     timestep = positive_number(timestep, "timestep")
     kept = math.exp(-positive_number(friction, "friction") * timestep)
     check_floating(positions, "positions")
-    if positions.dim() < 2 or positions.device != metad.version.device:
+    if positions.dim() < 2 or positions.device != metad.device:
         raise InputError(
-            f"positions: expected (walkers, ...) on {metad.version.device}, "
+            f"positions: expected (walkers, ...) on {metad.device}, "
             f"got {list(positions.shape)} on {positions.device}"
         )
     x = positions.detach().clone()
@@ -96,22 +97,35 @@ def run_langevin(
         saved = {"positions": x, "velocities": velocity, "forces": force}
         return saved | {"random_state": generator.get_state()}
 
-    forces = BatchForces.fastest(metad)
-    forces.check_cvs(x)
-    force, velocity = forces(x, potential=potential).forces, thermal_velocities()
-    check_potential(potential, x)
-    schedule = Schedule(pace, stride, frozen=frozen or (resume and RunFolder(out).settings.frozen))
-    with Recording("langevin", RunOptions(out, schedule, resume=resume)) as recording:
-        batch, first_step = BatchRecording(recording, lambda: forces(x), tensors), 0
+    source, forces = BiasSource(metad, "langevin"), BatchForces.fastest(metad)
+    with BatchRun(source, out, Options(pace, stride, None, resume, start_from, frozen)) as run:
+        with run.findings:
+            forces.check_cvs(x)
+            force, velocity, first_step = (
+                forces(x, potential=potential).forces,
+                thermal_velocities(),
+                0,
+            )
+            check_potential(potential, x)
+            source.check_is_alone(_biases_in(potential, x), "give the potential without it")
         if resume:
-            first_step, saved = batch.read(tensors())
+            first_step, saved = run.read_batch(tensors())
             if steps < first_step:
                 raise InputError(
                     f"steps: expected the whole run's, {first_step} or more, found {steps}"
                 )
             x, velocity, force = saved["positions"], saved["velocities"], saved["forces"]
             generator.set_state(saved["random_state"])
-        batch.begin(metad, first_step, timestep, batch=len(x), time_unit="time")
+
+        def evaluate() -> Evaluation:
+            forces.refresh()
+            return forces(x, potential=potential)
+
+        run.start_batch(
+            metad, first_step, timestep, evaluate, tensors, batch=len(x), time_unit="time"
+        )
+        if start_from is not None and not resume:
+            force = evaluate().forces
         if observer is not None and not resume:
             observer(x)
         for step in range(first_step + 1, steps + 1):
@@ -121,14 +135,23 @@ def run_langevin(
             now = forces(x, potential=potential)
             force = now.forces
             velocity = stirred + force * (timestep / 2 / masses)
-            if batch.count_step():
-                batch.advance(now)
-                if observer is not None and step % recording.recorder.settings.stride == 0:
+            if run.count_step():
+                run.advance_batch(now)
+                if observer is not None and step % run.settings.stride == 0:
                     observer(x)
-                batch.save_if_due()
-                recording.stop_if_asked()
-        batch.finish()
+                run.save_if_due()
+                run.stop_if_asked()
+        run.finish_batch()
     return x
+
+
+def _biases_in(potential: Potential, positions: Tensor) -> list[TTMetadynamics]:
+    """The biases that the potential calls, whole or as `metad.bias`."""
+    called: list[nn.Module] = []
+    hook = nn.modules.module.register_module_forward_hook(lambda module, *_: called.append(module))
+    with hook, torch.random.fork_rng(devices=[]), torch.enable_grad():
+        potential(positions.detach().requires_grad_())
+    return [metad for metad in LIVING if any(module is metad.bias for module in called)]
 
 
 def _checked_masses(mass: float | Tensor, positions: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The algorithm: how high a hill is, and when hills are compressed."""
 
 import math
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -10,8 +11,8 @@ from torch import Tensor, nn
 
 from .bias import state_checks, version_1
 from .bias.build import (
+    Blueprint,
     JointHills,
-    build_bias,
     checked_bias_factor,
     checked_widths,
     resolved_parallel_bias,
@@ -28,6 +29,9 @@ from .limits import MAX_CVS
 from .tt.settings import Sketch
 from .units import Units
 
+# Every bias in this process, so that a run can tell whose `bias` a potential calls.
+LIVING: "weakref.WeakSet[TTMetadynamics]" = weakref.WeakSet()
+
 
 class Hills(NamedTuple):
     """Depositions: CV values (n, D), and a height for each component of each term."""
@@ -38,6 +42,8 @@ class Hills(NamedTuple):
 
 class Journal(Protocol):
     """A run that is being recorded, which must hear of what the user does to its bias."""
+
+    out: object  # its folder
 
     def deposit_by_hand(self, hills: Hills) -> None: ...
 
@@ -53,13 +59,14 @@ class TTMetadynamics(nn.Module):
     in the same. Energies and lengths are in any units that you keep to; angles are in radians.
 
     Args:
-        cvs: The biased CVs, each with bounds. They give D values in all.
+        cvs: The biased CVs, each with bounds. They give D values in all. With none, a run only
+            logs its CVs and obeys its walls: `TTMetadynamics([], kT=1.0, logged=cvs)`.
         sigma: The standard deviation of a hill, in the CV's unit: one value, or D.
         height: Of the first joint hill, a Gaussian along all D values, in the energy unit. It may
             be 0 beside a parallel bias.
         bias_factor: Above 1. A hill's height is scaled by exp(-V / ((bias_factor - 1) kT)), so
             `math.inf` is plain metadynamics.
-        kT: The thermal energy, in the energy unit.
+        kT: The thermal energy, in the energy unit. It is required.
         smoothing: The standard deviation of a Gaussian that blurs the bias, in the CV's unit: one
             value, or D.
         basis_size: The odd number of Fourier functions for the joint hills: one value, or D. None
@@ -102,7 +109,7 @@ class TTMetadynamics(nn.Module):
 
     __jit_unused_properties__ = [
         "height", "bias_factor", "ranks", "compressions", "n_hills", "n_pending", "all_cvs",
-        "all_axes", "acting_names", "revision",
+        "all_axes", "acting_names", "revision", "device", "learns",
     ]  # fmt: skip
     version: Tensor
     geometry: Tensor
@@ -110,10 +117,10 @@ class TTMetadynamics(nn.Module):
     def __init__(
         self,
         cvs: Iterable[CollectiveVariable],
-        sigma: float | Sequence[float],
-        height: float,
-        bias_factor: float,
-        kT: float,
+        sigma: float | Sequence[float] = (),
+        height: float = 0.0,
+        bias_factor: float | None = None,
+        kT: float | None = None,
         *,
         smoothing: float | Sequence[float] = 0.0,
         basis_size: int | Sequence[int | None] | None = None,
@@ -127,29 +134,32 @@ class TTMetadynamics(nn.Module):
         super().__init__()
         self.set_cvs(cvs, logged)
         axes = self.cvs.axes
-        whole_number(len(axes), "the number of biased CVs", 1, MAX_CVS)
+        whole_number(len(axes), "the number of biased CVs", int(not self.logged.axes), MAX_CVS)
         self.sigma = checked_widths(sigma, "sigma", axes)
         self.smoothing = checked_widths(smoothing, "smoothing", axes)
         joint = JointHills(
-            positive_number(height, "height", or_zero=bool(parallel_bias)),
-            checked_bias_factor(bias_factor, "bias_factor"),
+            positive_number(height, "height", or_zero=bool(parallel_bias) or not axes),
+            checked_bias_factor(bias_factor if axes else math.inf, "bias_factor"),
             self.sigma,
         )
+        if not axes and (joint.height or parallel_bias):
+            raise InputError("hills need a biased CV, found none; without one, give no height")
         self.kT = positive_number(kT, "kT")
         self.units = Units(energy_unit, length_unit)
         self.parallel_bias = resolved_parallel_bias(parallel_bias, joint, axes, self.kT)
         self.sketch = Sketch() if sketch is None else sketch
         if not isinstance(self.sketch, Sketch):
             raise InputError(f"sketch: expected a Sketch, found {sketch!r}")
-        self.bias = build_bias(
+        self.blueprint = Blueprint(
             axes, joint, self.parallel_bias, self.smoothing, basis_size, self.sketch, self.kT
         )
-        self.basis_size = self.bias.joint.tensor_train.sizes()
-        self.compress_every = min(
-            self.sketch.interval(train.tensor_train.sizes()) for train in self._trains()
-        )
+        self.bias, self.basis_size = self.blueprint.bias(), self.blueprint.joint_sizes
+        sizes = [train.tensor_train.sizes() for train in self._trains()] or [self.basis_size or [1]]
+        self.compress_every = min(map(self.sketch.interval, sizes))
         self.walls = Walls(walls, self.all_axes)
         self.journal: Journal | None = None
+        self.last_folder: str | None = None  # to which it was recorded
+        LIVING.add(self)
         self._warned_error = 0.0
         self._warned_outside: set[str] = set()
 
@@ -209,24 +219,35 @@ class TTMetadynamics(nn.Module):
 
     @property
     def height(self) -> float:
-        """Of the joint hills."""
-        return self.bias.named_terms()["joint"].height
+        """The height of the first joint hill, or 0 if there are none."""
+        return self.blueprint.joint.height
 
     @property
     def bias_factor(self) -> float:
-        """Of the joint hills."""
-        return self.bias.named_terms()["joint"].bias_factor
+        """The bias factor of the joint hills."""
+        return self.blueprint.joint.bias_factor
+
+    @property
+    def device(self) -> torch.device:
+        return self.version.device
+
+    @property
+    def learns(self) -> bool:
+        """Whether a run has anything to do at each multiple of its pace."""
+        return bool(self.bias.learning_terms())
 
     @property
     def n_pending(self) -> int:
         """The number of hills that wait for the next compression. They act already."""
-        return max(train.n_pending() for train in self._trains())
+        return max((train.n_pending() for train in self._trains()), default=0)
 
     @property
     def n_hills(self) -> int:
         """The number of joint hills; with `blocks` and no joint hills, that of each block."""
         if not self.height and self.parallel_bias and self.parallel_bias.blocks:
             return int(self.bias.get_buffer("terms.parallel.n_hills"))
+        if "joint" not in self.bias.terms:
+            return 0
         return self.bias.joint.compressor.hills_compressed() + self.bias.joint.n_pending()
 
     @property
@@ -236,7 +257,8 @@ class TTMetadynamics(nn.Module):
         The joint train's D - 1 come first, then those of blocks of three or more CVs. If no train
         takes hills, they are the joint one's.
         """
-        return [rank for train in self._trains() for rank in train.tensor_train.ranks()]
+        ranks = [rank for train in self._trains() for rank in train.tensor_train.ranks()]
+        return ranks or [1] * (self.bias.dimension - 1)
 
     @property
     def compressions(self) -> list[Compression]:
@@ -312,7 +334,7 @@ class TTMetadynamics(nn.Module):
         # A week of compressions must not drown the log: speak again when things get worse.
         if complaint and record.rms_error >= 2 * self._warned_error:
             self._warned_error = max(record.rms_error, 1e-3 * self.kT)
-            warn(complaint)
+            warn(complaint, bears_on_results=False)  # the analysis reads the records
         return record
 
     # The two halves of `deposit`. A run logs the hills between them; a replay takes the second.
@@ -327,13 +349,13 @@ class TTMetadynamics(nn.Module):
             raise InputError("CV values: expected finite numbers, got NaN or infinity")
         values = values.reshape(points.shape).to(points.dtype)
         self.warn_if_outside(values)
-        heights = [
-            term.hill_heights(points, None if term_energies is None else term_energies[:, k])
-            if term.takes_hills()
-            else points.new_zeros(len(points), term.n_components)
-            for k, term in enumerate(self.bias.named_terms().values())
-        ]
-        return Hills(values, torch.cat(heights, dim=1))
+        heights = points.new_zeros(len(points), self.bias.n_heights())
+        columns = self.bias.height_columns()
+        for k, (name, term) in enumerate(self.bias.named_terms().items()):
+            if term.takes_hills():
+                known = None if term_energies is None else term_energies[:, k]
+                heights[:, columns[name]] = term.hill_heights(points, known)
+        return Hills(values, heights)
 
     def apply_hills(self, hills: Hills, compress: Callable[[], object] | None = None) -> None:
         """Add the hills, and when a compression falls due call `compress`, by default our own."""
@@ -352,9 +374,9 @@ class TTMetadynamics(nn.Module):
         return self.compress_every - self.n_pending
 
     def _trains(self) -> list[HillTrain]:
-        """Those that take hills, or else the joint one."""
+        """The trains that take hills, or else the joint one that an earlier run has left."""
         trains = [train for term in self.bias.learning_terms() for train in term.trains()]
-        return trains or [self.bias.joint]
+        return trains or ([self.bias.joint] if "joint" in self.bias.terms else [])
 
     def warn_if_outside(self, values: Any) -> None:
         """`values` is a tensor or an array of (rows, D or more)."""
@@ -368,23 +390,31 @@ class TTMetadynamics(nn.Module):
                 warn(
                     f"CV '{axis.name}' reached {low if low < axis.lower else high:g}, outside its "
                     f"bounds [{axis.lower:g}, {axis.upper:g}], where the bias levels off; "
-                    "widen the bounds or add a wall"
+                    "widen the bounds or add a wall",
+                    bears_on_results=False,  # the analysis counts such frames
                 )
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"journal": None}  # a copy is not being recorded
+        return super().__getstate__() | {"journal": None, "last_folder": None}  # a copy is new
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "compressor" in state["_modules"]:
             version_1.upgrade_pickled_metadynamics(state)
-        super().__setstate__({"journal": None} | state)
+        super().__setstate__({"journal": None, "last_folder": None} | state)
+        LIVING.add(self)
         self.version = torch.full_like(self.version, state_checks.STATE_VERSION)
+        if "blueprint" not in state:  # before version 3
+            term = self.bias.named_terms()["joint"]
+            joint = JointHills(term.height, term.bias_factor, self.sigma)
+            settings = self.parallel_bias, self.smoothing, self.basis_size, self.sketch, self.kT
+            self.blueprint = Blueprint(self.cvs.axes, joint, *settings)
+            self.bias.make_joint = self.blueprint.joint_term
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # Not a buffer, since an engine may name the units later.
         scales = state_checks.scales_of(self.kT, self.units)
-        destination[prefix + "scales"] = scales.to(self.version.device)
+        destination[prefix + "scales"] = scales.to(self.device)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
         if self.journal is not None:

@@ -11,10 +11,11 @@ from .bias.rescaling import Rescaling
 from .bias.term import BiasTerm
 from .cvs.axes import LENGTH_POWERS
 from .cvs.base import Axis, CollectiveVariable
-from .cvs.collection import adopt_anchors, describe
+from .cvs.collection import Description, adopt_anchors, describe
 from .cvs.formula import Formula
 from .cvs.graph import names_of, needed_for
-from .errors import InputError
+from .cvs.registry import KINDS
+from .errors import InputError, warn
 from .metadynamics import TTMetadynamics
 
 _SAMPLES = 64
@@ -34,9 +35,46 @@ def match_axes(expected: list[Axis], found: list[Axis], scales: list[float]) -> 
             raise InputError(f"CV '{ours.name}': expected {ours.quantity}, found {theirs.quantity}")
 
 
+def warn_of_other_definitions(
+    target: TTMetadynamics, stored: Sequence[Description], length_scale: float
+) -> None:
+    """Warn of a biased CV, or an input of one, that means something else under its old name.
+
+    length_scale: the unit of length of `stored`, in that of `target`.
+    """
+    by_name = {old["name"]: old for old in stored if old["kind"] != "variable"}
+    for new in describe(target.cvs.with_inputs()):
+        old = by_name.get(new["name"], new)
+        key_types = getattr(KINDS.get(new["kind"]), "config_keys", {})
+        for key, key_type in {"kind": "text", **key_types}.items():
+            was, now = (cv.get("arguments", cv).get(key, cv.get(key)) for cv in (old, new))
+            if isinstance(was, float) and isinstance(now, float):
+                scale = length_scale ** LENGTH_POWERS.get(key_type, 0)
+                is_same = math.isclose(was * scale, now, rel_tol=1e-4)
+            else:
+                # Atoms may be numbered otherwise, and a formula's numbers are in its run's units.
+                is_free = key_type in ("atoms", "positions") or (key, length_scale == 1) == (
+                    "formula",
+                    False,
+                )
+                is_same = is_free or "".join(str(was).split()) == "".join(str(now).split())
+            if not is_same:
+                warn(
+                    f"start_from: CV '{new['name']}' had {key} = {was} there and has {now} here, "
+                    "so that bias was learned for another CV"
+                )
+                break
+
+
 @torch.no_grad()
-def adopt(target: TTMetadynamics, source: TTMetadynamics) -> None:
-    """Give the fresh `target` the bias of `source`, whose pending hills may get compressed."""
+def adopt(
+    target: TTMetadynamics, source: TTMetadynamics, stored: Sequence[Description] = ()
+) -> None:
+    """Replace the bias of `target` by that of `source`, whose pending hills may get compressed.
+
+    `source` is on the CPU. `stored` describes its CVs, which a run folder may not have rebuilt.
+    If the bias does not fit, `target` stays as it was.
+    """
     energy = source.units.factor("energy", target.units)
     scales = [source.units.factor(axis.quantity, target.units) for axis in target.cvs.axes]
     found = list(source.cvs.axes)
@@ -44,19 +82,18 @@ def adopt(target: TTMetadynamics, source: TTMetadynamics) -> None:
     rescaling = Rescaling(
         energy, torch.tensor(scales, dtype=torch.float64), source.bias.domain, target.sigma
     )
-    if source.units.length == target.units.length or all(
-        u.is_physical("length") for u in (source.units, target.units)
-    ):
+    both, length = (source.units, target.units), None
+    if both[0].length == both[1].length or all(units.is_physical("length") for units in both):
         length = source.units.factor("length", target.units)
-        if length != 1:
-            names = target.cvs.names
-            for name in unconverted_formulas(names, source.all_cvs, target.all_cvs, length):
-                raise InputError(
-                    f"CV '{name}': its formula gives other values in {target.units.length} than "
-                    f"in {source.units.length}; expected its `quantity`, or its numbers converted"
-                )
-        adopt_anchors(target.all_cvs, describe(source.all_cvs), length_scale=length)
-    terms = target.bias.named_terms()
+    if length not in (None, 1):
+        for name in unconverted_formulas(target.cvs.names, source.all_cvs, target.all_cvs, length):
+            raise InputError(
+                f"CV '{name}': its formula gives other values in {target.units.length} than "
+                f"in {source.units.length}; expected its `quantity`, or its numbers converted"
+            )
+    fresh = target.blueprint.bias()
+    fresh.hold_joint("joint" in source.bias.terms)
+    terms = fresh.named_terms()
     for name, theirs in source.bias.named_terms().items():
         if name not in terms:
             raise InputError(
@@ -64,11 +101,14 @@ def adopt(target: TTMetadynamics, source: TTMetadynamics) -> None:
             )
         # Beyond its bounds a bias levels off, and need not be kept.
         probes = source.bias.domain.clamp(theirs.probe_points())
-        probes = target.bias.domain.clamp(probes * rescaling.scales)
+        probes = fresh.domain.clamp(probes * rescaling.scales)
         wanted = energy * _energies(theirs, source.bias.domain(probes / rescaling.scales))
         terms[name].adopt(theirs, rescaling)
         _check_change(_energies(terms[name], probes) - wanted, target.kT)
-    target.bias.revision += 1
+    warn_of_other_definitions(target, stored, length or 1.0)
+    if length is not None:
+        adopt_anchors(target.all_cvs, describe(source.all_cvs), length_scale=length)
+    target.bias.load_state_dict(fresh.state_dict())
 
 
 def _energies(term: BiasTerm, points: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ class ExternalFix:
         self.api, self.processes, self.history = api, processes, history or CommandHistory()
         self.fixes = FixList(api, processes, self.history)
         self.error: BaseException | None = None
+        self.has_timed_out = False
         self._told: set[str] = set()
 
     def listed(self) -> Fix:
@@ -95,6 +96,11 @@ class ExternalFix:
             ctypes.CDLL(None).fflush(None)
             self.processes.gather(None)
             os._exit(1)
+        self.end_dynamics()
+
+    def end_dynamics(self) -> None:
+        """LAMMPS ends the present run at this step, and skips later ones."""
+        self.has_timed_out = True
         self.api.force_timeout()
 
     def raise_if_failed(self) -> None:

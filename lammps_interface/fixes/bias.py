@@ -3,20 +3,22 @@
 import contextlib
 import ctypes
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator
 from ctypes import c_char_p, c_int
 
 import numpy as np
+import torch
 
-from torch_ttmetad.config.structures import StructureFile
-from torch_ttmetad.cvs.collection import adopt_anchors, describe
 from torch_ttmetad.errors import InputError, RunError
+from torch_ttmetad.exporting.read import ExportedBias
 from torch_ttmetad.forces.evaluator import Evaluator
+from torch_ttmetad.io.files import sync_path
 from torch_ttmetad.kernels.native import address
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS
 from torch_ttmetad.lammps_interface.c_api import DYNAMICS, LammpsApi
-from torch_ttmetad.lammps_interface.checks.bias import BiasChecks
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix, fix_line
+from torch_ttmetad.lammps_interface.fixes.bias_checks import BiasChecks
 from torch_ttmetad.lammps_interface.fixes.compiled_recording import CompiledRecording
 from torch_ttmetad.lammps_interface.fixes.compiled_step import (
     CONTEXT,
@@ -24,32 +26,65 @@ from torch_ttmetad.lammps_interface.fixes.compiled_step import (
     compiled_callback,
 )
 from torch_ttmetad.lammps_interface.history import CommandHistory
+from torch_ttmetad.lammps_interface.system import system_atoms
+from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.run.progress import Progress
-from torch_ttmetad.run.run import RunRecorder
+from torch_ttmetad.run.run import Run
 
 _NO_STEP = -2
 
 
+def _bias_for(api: LammpsApi, run: Run) -> TTMetadynamics:
+    source, units = run.source, api.unit_style().units
+    if source.metad is not None and (named := source.metad.units.or_else(units)) != units:
+        raise InputError(
+            f"units: LAMMPS counts in {units.energy} and {units.length}, but the bias in "
+            f"{named.energy} and {named.length}; start_from converts a saved run"
+        )
+    source.units, boltzmann = units, api.number("boltz")
+    if source.config is not None and source.config.needs_system:
+        return source.build(0, lambda: system_atoms(api, run.processes), boltzmann)
+    # The atoms need not exist yet.
+    return source.build(0, lambda: lambda ids: api.masses(ids, run.processes), boltzmann)
+
+
 class BiasFix(ExternalFix):
+    """Opens `run` on this LAMMPS. With `exported`, that file is the bias."""
+
     name = "ttmetad"
 
     def __init__(
         self,
         api: LammpsApi,
-        recorder: RunRecorder,
-        evaluator: Evaluator,
+        run: Run,
+        history: CommandHistory,
         show_progress: bool = True,
-        history: CommandHistory | None = None,
-        structure_files: Sequence[StructureFile] | None = None,
+        exported: ExportedBias | None = None,
+        device: torch.device | None = None,
     ) -> None:
-        super().__init__(api, recorder.processes, history)
-        self.recorder, self._evaluator = recorder, evaluator
+        super().__init__(api, run.processes, history)
+        metad = _bias_for(api, run).to(device)
+        run.open(
+            metad,
+            external_bias=exported.digest if exported else None,
+            periodic=api.periodicity(),
+            time_unit=api.unit_style().time_unit,
+        )
+        # With atom IDs that have gaps, the count says nothing; absent atoms are found at set-up.
+        whole_system = any(cv.uses_all_atoms for cv in metad.all_cvs)
+        evaluator = Evaluator(
+            metad,
+            api.atom_count() if whole_system else None,
+            external=exported.driver(metad) if exported else None,
+            external_atoms=exported.atoms if exported else (),
+        )
+        self.run, self._evaluator = run, evaluator
         self.restart_step: int | None = None  # of the restart file, where a script has read one
         self._style = api.unit_style()
         self._ids = self.atom_ids = evaluator.atoms + 1
-        self._checks = BiasChecks(self, recorder.metad, evaluator, structure_files)
+        self._checks = BiasChecks(self, run, evaluator)
         self._checked_step = 0
-        self._is_recording, self._has_evaluated = True, False
+        self._is_recording, self._is_settled = True, False
         exists = api.by_id(self._ids, 1, self.processes)[:, None] > 0
         found = api.by_id(self._ids, api.vectors("x"), self.processes)
         self._last_seen = np.where(exists, found, np.nan)
@@ -65,17 +100,17 @@ class BiasFix(ExternalFix):
         # Inside the lmp program nothing tells us that a run has ended, to hand its hills in.
         is_alone = self.processes.walkers == 1 and not api.is_embedded
         hills = evaluator.compiled_hills() if is_alone else None
-        self._recording = CompiledRecording(recorder, evaluator.values, hills)
-        recorder.deposit_alone = hills.deposit if hills else None
-        recorder.before_change = self._before_change
+        self._recording = CompiledRecording(run, evaluator.values, hills)
+        run.deposit_alone = hills.deposit if hills else None
+        run.before_change = self._before_change
         self._name = ctypes.create_string_buffer(self.name.encode())
         self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._on_event)
         self._contexts = np.zeros(1, CONTEXT)
         self._context = self._contexts[0]
         self._context["last_step"] = _NO_STEP
         if show_progress and self.processes.is_root:
-            self.recorder.progress = Progress(
-                recorder.metad, self._style.time_unit, lambda: api.thermo(b"cpuremain")
+            self.run.progress = Progress(
+                run.metad, self._style.time_unit, lambda: api.thermo(b"cpuremain")
             )
 
     def connect(self) -> None:
@@ -128,8 +163,8 @@ class BiasFix(ExternalFix):
     def catch_up(self) -> None:
         """With the steps that the compiled code took alone, and their hills."""
         self._recording.hand_back()
-        if self._context["last_step"] != _NO_STEP and self.recorder.clock is not None:
-            self.recorder.clock.step = int(self._context["last_step"])
+        if self._context["last_step"] != _NO_STEP and self.run.clock is not None:
+            self.run.clock.step = int(self._context["last_step"])
 
     def _before_change(self) -> None:
         self._recording.hand_back()
@@ -143,14 +178,15 @@ class BiasFix(ExternalFix):
 
     def _on_event(self, _: int) -> None:
         try:
-            self._handle(int(self._context["step"]))
+            with self.run.findings:
+                self._handle(int(self._context["step"]))
         except BaseException as error:
             self._context["is_disabled"] = self._context["is_handled"] = 1
             self.stop_with(error)
         self._context["is_handled"] = 1
 
     def _handle(self, step: int) -> None:
-        context, recorder, evaluator = self._context, self.recorder, self._evaluator
+        context, run, evaluator = self._context, self.run, self._evaluator
         self.catch_up()
         if context["recording"]:
             self._recording.raise_if_unwritten()
@@ -164,20 +200,23 @@ class BiasFix(ExternalFix):
             self.check_setup()
             self._checks.at_setup(self._last_seen)
         self._evaluate(step)
-        if not self._has_evaluated:
-            self._share_anchors(step)
         read = self.restart_step
-        if recorder.awaits_restore and (activity or read is not None):
-            recorder.restore(step if read is None else read, self._values, read is not None)
-            self._refresh(step)
+        # A resumed run waits for a step that surely is the one meant.
+        if not (self._is_settled or run.is_closed) and (
+            activity or read is not None or not run.resumes
+        ):
+            self._is_settled = True
+            run.settle(step if read is None else read, self._values, read is not None)
+            evaluator.refresh()
+            self._evaluate(step)
         if activity != DYNAMICS:
             return
         timestep = self._timestep.value * self._style.time_scale
-        state = evaluator.sample()
+        sample = evaluator.sample()
         if steps_into_run == 0:
             self._checks.before_dynamics(step)
             self._checked_step = step
-            recorder.begin(step, timestep, *state)
+            run.begin(step, timestep, sample)
         elif step != context["last_step"]:  # Monte Carlo fixes ask several times a step
             if step != context["last_step"] + 1:
                 self._rejoin(step, timestep, steps_into_run)
@@ -186,22 +225,22 @@ class BiasFix(ExternalFix):
                 self._checks.in_dynamics(step, steps)
                 evaluator.count_unseen_steps(steps if context["recording"] else 0)
                 self._checked_step = step
-            if recorder.advance(step, timestep, *state):
+            if run.advance(step, timestep, sample):
                 # LAMMPS gets the bias that the next run, or a resumed one, would start with.
                 self._evaluate(step)
-            if recorder.must_stop:
-                self.api.force_timeout()
+            if run.must_stop:
+                self.end_dynamics()
         context["last_step"] = step
         context["recording"], context["next_event"] = self._next_turn()
 
     def _next_turn(self) -> tuple[int, int]:
         """What the compiled code may record until then, and the step."""
-        recorder, quiet = self.recorder, self._checked_step + self._checks.quiet_steps()
-        may_wait = self._context["kernel"] and quiet > recorder.next_event
+        run, quiet = self.run, self._checked_step + self._checks.quiet_steps()
+        may_wait = self._context["kernel"] and quiet > run.next_event
         turn = self._recording.take_over(self._timestep) if may_wait else None
         if turn is None:
-            return 0, recorder.next_event
-        intervals = (recorder.settings.pace, recorder.settings.stride)
+            return 0, run.next_event
+        intervals = (run.settings.pace, run.settings.stride)
         return self._recording.address, min(turn, *(quiet + -quiet % each for each in intervals))
 
     def _rejoin(self, step: int, timestep: float, steps_into_run: float | None) -> None:
@@ -211,16 +250,7 @@ class BiasFix(ExternalFix):
                 f"fix {self.name} was called at step {step} but not at {step - 1}; "
                 f"expected dynamics, with: {fix_line(self.name)}"
             )
-        self.recorder.begin(step - 1, timestep, None)
-
-    def _share_anchors(self, step: int) -> None:
-        """The first evaluation chooses periodic images, and all walkers take the root's."""
-        self._has_evaluated = True
-        cvs = self.recorder.metad.all_cvs
-        if self.processes.walkers > 1 and adopt_anchors(
-            cvs, self.processes.on_root(lambda: describe(cvs))
-        ):
-            self._refresh(step)
+        self.run.begin(step - 1, timestep, None)
 
     def _collect_positions(self) -> int:
         """Returns how many of our atoms there are."""
@@ -237,11 +267,20 @@ class BiasFix(ExternalFix):
         if not math.isfinite(evaluator.energy):
             raise evaluator.not_finite(step)
 
-    def _refresh(self, step: int) -> None:
-        self._evaluator.refresh()
-        self._evaluate(step)
+    def write_stop_restart(self, send: Callable[[str], object]) -> None:
+        """After a signal has stopped the run."""
+        path, processes = self.run.own_path("stop.restart"), self.processes
+        partial = path.with_name(f".{path.name}.partial")
+        # By its bare name: LAMMPS drops a path's letters beyond ASCII, and gives % and * a meaning.
+        with contextlib.chdir(path.parent) if processes.is_leader else contextlib.nullcontext():
+            send(f"write_restart {partial.name}")
+        if processes.is_leader:
+            sync_path(partial)
+            os.replace(partial, path)
+        which = f"{path.with_suffix('')}.<walker>" if processes.walkers > 1 else path
+        self.run.announce_stop(f"to go on, let the script read {which} and resume (--resume)")
 
     def close(self, failed: bool = False) -> None:
         """Save the run. LAMMPS itself is not touched, and may be gone."""
         self._leave_dynamics()
-        self.recorder.close(self._last_values, failed=failed or self.error is not None)
+        self.run.close(self._last_values, failed=failed or self.error is not None)

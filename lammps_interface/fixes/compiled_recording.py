@@ -1,6 +1,6 @@
 """The rows and hills that the compiled callback records between Python's turns.
 
-RunRecorder defines them. Each goes to its file at once, as Python's do, so LAMMPS's restart files
+Run defines them. Each goes to its file at once, as Python's do, so LAMMPS's restart files
 are never ahead of the run folder.
 """
 
@@ -26,21 +26,22 @@ from torch_ttmetad.kernels.native import (
 )
 from torch_ttmetad.kernels.terms.parallel_hills import CompiledHills
 from torch_ttmetad.lammps_interface.fixes.compiled_lines import Lines, line_at, write_line
-from torch_ttmetad.run.run import RunRecorder
-from torch_ttmetad.store.records import hill_dtype
+from torch_ttmetad.run.run import Run
+from torch_ttmetad.store.records import checksum_weights, hill_dtype_of
 from torch_ttmetad.store.timeline import Segment
 
 RECORDING = record(
     # A rank that does not write has no lines. `row` holds the time, the bias and the walls.
     "stride n_row_lines row_lines row "
-    # `pace` is 0 while Python deposits. `hill` is one record of the log, `n_words` long.
-    "pace deposit_kernel deposit heights n_hill_lines hill_lines hill n_words "
+    # `pace` is 0 while Python deposits. `hill` is one record of the log, `n_words` long, and
+    # `hill_*` are the addresses of its fields.
+    "pace deposit_kernel deposit heights n_heights n_hill_lines hill_lines hill n_words "
+    "hill_round hill_clock hill_time hill_values hill_heights hill_checksum checksum_weights "
     # The hills since Python last caught up, the clock's segment, and where LAMMPS keeps its dt.
     "first_round n_hills first_step first_ticks dt_now",
     "first_time timestep dt",
 )
 recording_at = record_reader(RECORDING)
-_ROUND, _WALKER, _CLOCK, _TIME, _VALUES = range(5)  # the words of a hill's record
 _call = c_caller(types.void, types.int64)
 
 
@@ -59,18 +60,18 @@ def _write_lines(lines: int, count: int) -> bool:
 
 @compiled
 def _log_hill(recording: Any, plan: Any, step: int) -> bool:
-    words, numbers, last = longs(recording.hill), doubles(recording.hill), recording.n_words - 1
-    words[_ROUND] = recording.first_round + recording.n_hills
-    words[_CLOCK] = recording.first_ticks + step - recording.first_step
-    numbers[_TIME] = _time_at(recording, step)
+    longs(recording.hill_round)[0] = recording.first_round + recording.n_hills
+    longs(recording.hill_clock)[0] = recording.first_ticks + step - recording.first_step
+    doubles(recording.hill_time)[0] = _time_at(recording, step)
     for k in range(plan.n_axes):
-        numbers[_VALUES + k] = doubles(plan.values)[k]
-    for k in range(last - _VALUES - plan.n_axes):
-        numbers[_VALUES + plan.n_axes + k] = doubles(recording.heights)[k]
+        doubles(recording.hill_values)[k] = doubles(plan.values)[k]
+    for k in range(recording.n_heights):
+        doubles(recording.hill_heights)[k] = doubles(recording.heights)[k]
     checksum = np.uint64(1)
-    for k in range(last):
-        checksum += np.uint64(words[k]) * np.uint64(2 * k + 1)
-    words[last] = np.int64(checksum)
+    for k in range(recording.n_words - 1):
+        weight = longs(recording.checksum_weights)[k]
+        checksum += np.uint64(longs(recording.hill)[k]) * np.uint64(weight)
+    longs(recording.hill_checksum)[0] = np.int64(checksum)
     recording.n_hills += 1
     return _write_lines(recording.hill_lines, recording.n_hill_lines)
 
@@ -103,36 +104,34 @@ def record_step(recording: Any, plan: Any, step: int, forces_kernel: int, where:
 class CompiledRecording:
     """`values` are the kernel's CVs. Without `hills`, Python deposits."""
 
-    def __init__(
-        self, recorder: RunRecorder, values: np.ndarray, hills: CompiledHills | None
-    ) -> None:
-        self._recorder, self._values, self._hills = recorder, values, hills
+    def __init__(self, run: Run, values: np.ndarray, hills: CompiledHills | None) -> None:
+        self._run, self._values, self._hills = run, values, hills
         self._segment: Segment | None = None
-        bias = recorder.metad.bias
-        self._row, self._hill = (
-            np.zeros(3),
-            np.zeros(1, hill_dtype(bias.dimension, bias.n_heights())),
-        )
+        self._row, self._hill = np.zeros(3), np.zeros(1, hill_dtype_of(run.metad))
+        self._weights = checksum_weights(self._hill.dtype)
         self._row_lines, self._hill_lines = Lines(), Lines()
         self._records = np.zeros(1, RECORDING)
         self._record, self.address = self._records[0], address(self._records)
-        fill(self._records, stride=recorder.settings.stride, row=self._row)
+        fill(self._records, stride=run.settings.stride, row=self._row)
         fill(self._records, hill=self._hill, n_words=self._hill.nbytes // 8)
+        for name in ("round", "clock", "time", "values", "heights", "checksum"):
+            fill(self._records, **{f"hill_{name}": self._hill[name]})
         if hills is not None:
             fill(self._records, deposit_kernel=hills.kernel.address, deposit=hills.address)
-            fill(self._records, heights=hills.heights)
+            fill(self._records, heights=hills.heights, n_heights=hills.heights.size)
+            fill(self._records, checksum_weights=self._weights)
 
     def take_over(self, dt: ctypes.c_double) -> int | None:
-        """Returns the step of the recorder's next turn, or None to leave it all of them."""
-        recorder = self._recorder
+        """Returns the step of the run's next turn, or None to leave it all of them."""
+        run = self._run
         # A program may have told C to write decimal commas.
-        if not recorder.is_recording or locale.localeconv()["decimal_point"] != ".":
+        if not run.is_recording or locale.localeconv()["decimal_point"] != ".":
             return None
-        assert recorder.clock is not None
+        assert run.clock is not None
         if self._segment is None:
             self._lay_out_row()
             self._lay_out_hill()
-        if (segment := recorder.clock.segment) is not self._segment:
+        if (segment := run.clock.segment) is not self._segment:
             self._segment = segment
             fill(self._records, first_step=segment.step, first_ticks=segment.ticks)
             fill(self._records, first_time=segment.time, timestep=segment.timestep)
@@ -140,26 +139,26 @@ class CompiledRecording:
         self._record["dt_now"] = ctypes.addressof(dt)  # `clear` moves it
         if self._hills is None or not segment.is_learning:
             self._record["pace"] = 0
-            return recorder.next_turn(with_hills=True)
+            return run.next_turn(with_hills=True)
         self._hills.catch_up()
-        self._record["pace"] = recorder.settings.pace
-        self._record["first_round"] = recorder.exchange.next_round
-        return recorder.next_turn(with_hills=False)
+        self._record["pace"] = run.settings.pace
+        self._record["first_round"] = run.exchange.next_round
+        return run.next_turn(with_hills=False)
 
     def hand_back(self) -> None:
-        """Give the bias and the recorder the hills that fell meanwhile."""
+        """Give the bias and the run the hills that fell meanwhile."""
         if self._hills is not None and (count := int(self._record["n_hills"])):
             self._record["n_hills"] = 0
             self._hills.publish(count)
-            self._recorder.exchange.count_logged(count)
-            self._record["first_round"] = self._recorder.exchange.next_round
+            self._run.exchange.count_logged(count)
+            self._record["first_round"] = self._run.exchange.next_round
 
     def raise_if_unwritten(self) -> None:
         for file in self._row_lines.failed() + self._hill_lines.failed():
             raise RunError(f"{file.path}: cannot be written; is the disk full, or a quota reached?")
 
     def _lay_out_row(self) -> None:
-        output, lines, row = self._recorder.output, self._row_lines, self._row
+        output, lines, row = self._run.output, self._row_lines, self._row
         if output.colvar is not None:
             text = output.colvar_format
             values = [(self._values[k:], scale) for k, scale in enumerate(text.scales)]
@@ -168,7 +167,7 @@ class CompiledRecording:
         fill(self._records, row_lines=lines.records, n_row_lines=len(lines.records))
 
     def _lay_out_hill(self) -> None:
-        writer, lines, hill = self._recorder.output.hills, self._hill_lines, self._hill
+        writer, lines, hill = self._run.output.hills, self._hill_lines, self._hill
         if writer is not None and self._hills is not None:
             lines.add_bytes(writer.log, hill)
             for text, file in writer.texts:

@@ -26,7 +26,7 @@ _TO_ASCII = {
 @dataclass(frozen=True)
 class Command:
     text: str
-    origin: str  # file and line
+    origin: str  # file and line, or empty
 
     @classmethod
     def from_words(cls, words: Iterable[str], origin: str) -> "Command":
@@ -46,6 +46,11 @@ class Command:
     @property
     def name(self) -> str:
         return self.word(0)
+
+    @property
+    def where(self) -> str:
+        """The opening of a message about it."""
+        return f"{self.origin}: " if self.origin else ""
 
     def word(self, index: int) -> str:
         """Empty past the last word."""
@@ -69,11 +74,11 @@ def _quoted(word: str) -> str:
 
 
 def read_script(path: Path) -> list[Command]:
-    return _parse(read_text(path), str(path))
+    return parse_script(read_text(path), str(path))
 
 
 @lru_cache(maxsize=64)
-def _parse(text: str, name: str) -> list[Command]:
+def parse_script(text: str, name: str) -> list[Command]:
     commands, pending, first = [], "", 1
     for number, line in enumerate(text.split("\n"), 1):
         if not pending:

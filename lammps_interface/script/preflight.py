@@ -18,14 +18,14 @@ from torch_ttmetad.lammps_interface.script.vocabulary import (
 def check_fix_arguments(command: Command) -> None:
     expected, found = fix_line(command.word(1)), " ".join(command.words)
     if command.words[3:] != expected.split()[3:]:
-        raise InputError(f"{command.origin}: expected '{expected}', found '{found}'")
+        raise InputError(f"{command.where}expected '{expected}', found '{found}'")
 
 
 def check_is_plain_dynamics(command: Command) -> None:
     """For a command that is given while the bias acts."""
     if command.name in REPLICA_METHODS:
         raise InputError(
-            f"{command.origin}: {command.name} leaves no single trajectory for hills to follow; "
+            f"{command.where}{command.name} leaves no single trajectory for hills to follow; "
             f"expected run or minimize, or 'unfix {BiasFix.name}' before this line"
         )
 

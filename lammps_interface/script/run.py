@@ -1,19 +1,21 @@
 """Running a user's LAMMPS script under the bias."""
 
 import contextlib
-import os
 import signal
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torch_ttmetad.errors import InputError, error_context, warn
-from torch_ttmetad.io.files import PathLike, sync_path
+from torch_ttmetad.exporting.read import ExportedBias
+from torch_ttmetad.forces.devices import usable_device
+from torch_ttmetad.io.files import PathLike
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
-from torch_ttmetad.lammps_interface.checks.bias import absent_atom
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.fixes.bias import BiasFix
+from torch_ttmetad.lammps_interface.fixes.bias_checks import absent_atom
 from torch_ttmetad.lammps_interface.fixes.potential import PotentialFix
+from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.lammps_interface.potentials.loading import configured_potential
 from torch_ttmetad.lammps_interface.script.commands import Command
 from torch_ttmetad.lammps_interface.script.console import Console
@@ -27,27 +29,10 @@ from torch_ttmetad.lammps_interface.script.preflight import (
     missing_fix,
 )
 from torch_ttmetad.lammps_interface.script.vocabulary import EVALUATE_ONLY, MOVE_THE_STEP
-from torch_ttmetad.lammps_interface.setup_bias import BiasSetup, Options
 from torch_ttmetad.lammps_interface.startup import open_lammps, walker_flags
-from torch_ttmetad.run.processes import Processes, form_walkers
-from torch_ttmetad.run.signals import StopSignals
-
-
-def write_stop_restart(bias: BiasFix, send: Callable[[str], object]) -> None:
-    """After a signal has stopped the run."""
-    recorder, processes = bias.recorder, bias.processes
-    path = recorder.layout.walker_path("stop.restart", processes.walker, processes.walkers)
-    partial = path.with_name(f".{path.name}.partial")
-    # By its bare name: LAMMPS drops a path's letters beyond ASCII, and gives % and * a meaning.
-    with contextlib.chdir(path.parent) if processes.is_leader else contextlib.nullcontext():
-        send(f"write_restart {partial.name}")
-    if processes.is_leader:
-        sync_path(partial)
-        os.replace(partial, path)
-    if processes.is_root and recorder.clock is not None:
-        which = f"{path.with_suffix('')}.<walker>" if processes.walkers > 1 else path
-        advice = f"to go on, let the script read {which} and resume (--resume)"
-        print(f"stopped by a signal at step {recorder.clock.step}; {advice}", file=sys.stderr)
+from torch_ttmetad.run.processes import Processes
+from torch_ttmetad.run.run import Options, Run
+from torch_ttmetad.run.source import BiasSource
 
 
 class ScriptRunner:
@@ -59,19 +44,27 @@ class ScriptRunner:
         options: Options,
         flags: Sequence[str],
         processes: Processes,
+        bias_file: PathLike | None = None,
+        device: str = "cpu",
     ) -> None:
         self._script, self._processes = script, processes
-        self._setup = BiasSetup(config, out, options, processes)
-        assert self._setup.config is not None
-        self._config = self._setup.config
-        form_walkers(processes, self._config.walkers)
+        self._history, self._device = CommandHistory(), usable_device(device)
+        if bias_file and options.start_from:
+            raise InputError("expected --bias or --start-from, found both")
+        source = BiasSource(config, "lammps", learns=not bias_file)
+        assert source.config is not None
+        self._config = source.config
+        options = replace(options, frozen=True) if bias_file else options
+        self._run = Run(source, out, options, processes)
+        self._exported = ExportedBias(Path(bias_file)) if bias_file else None
+        processes.split(self._run.walkers)
         self._preflight = Preflight(script)
         self._preflight.check(BiasFix.name)
         potential = None
         if self._config.potential is not None:
             self._preflight.check(PotentialFix.name)
             with error_context(self._config.path):
-                potential = configured_potential(self._config.potential, self._setup.device)
+                potential = configured_potential(self._config.potential, self._device)
         define_walker = processes.walkers > 1 or not self._preflight.defines_variable("walker")
         self._lmp = open_lammps(walker_flags(flags, processes, define_walker), processes)
         self._api = LammpsApi(self._lmp)
@@ -80,7 +73,7 @@ class ScriptRunner:
         self._bias: BiasFix | None = None
         self._fixes: dict[str, ExternalFix] = {}
         if potential is not None:
-            fix = PotentialFix(self._api, processes, potential, self._setup.history)
+            fix = PotentialFix(self._api, processes, potential, self._history)
             self._fixes[fix.name] = fix
         self._own_fixes = (BiasFix.name, *self._fixes)
         self._restart_step: int | None = None
@@ -97,12 +90,12 @@ class ScriptRunner:
                 status = self._follow_script()
             except BaseException:
                 if self._bias is not None:
-                    self._bias.close(failed=True)
+                    self._bias.catch_up()
+                self._run.close(failed=True)
                 if self._processes.walker_comm is None:  # or closing would wait for all MPI ranks
                     self._packages.close_lammps()
                 raise
-            is_unused = self._bias is None or self._bias.recorder.clock is None
-            if is_unused and self._processes.is_root:
+            if self._run.clock is None and self._processes.is_root:
                 warn(f"{self._script}: no dynamics ran under fix {BiasFix.name}; nothing was saved")
             if self._bias is not None:
                 self._bias.close()
@@ -141,8 +134,8 @@ class ScriptRunner:
             self._signals.close()
         if name in ("clear", "read_restart"):
             self._restart_step = None if name == "clear" else self._console.step()
-        if self._bias is not None and self._bias.recorder.must_stop:
-            write_stop_restart(self._bias, self._console.send)
+        if self._bias is not None and self._run.must_stop:
+            self._bias.write_stop_restart(self._console.send)
             raise Finished
 
     def _send(self, command: Command) -> None:
@@ -151,14 +144,14 @@ class ScriptRunner:
                 fix.before_run()
         bias = self._bias if command.name in EVALUATE_ONLY else None
         try:
-            with contextlib.nullcontext() if bias is None else bias.without_recording():
+            with self._run.findings, bias.without_recording() if bias else contextlib.nullcontext():
                 self._console.send(command.text, command.origin)
         finally:
             for fix in self._fixes.values():
                 fix.raise_if_failed()
 
     def _remember(self, command: Command) -> None:
-        history = self._setup.history
+        history = self._history
         history.note(command.words, command.origin)
         # What a `run ... every` may have redefined is no longer known.
         for inner in walk(inner_commands(command) if command.name == "run" else []):
@@ -168,14 +161,14 @@ class ScriptRunner:
     def _connect(self, name: str, command: Command) -> None:
         if name == BiasFix.name:
             if self._bias is None:
-                self._fixes[name] = self._bias = self._setup.make_fix(self._api)
+                self._fixes[name] = self._bias = BiasFix(
+                    self._api, self._run, self._history, True, self._exported, self._device
+                )
             self._bias.restart_step = self._restart_step
             self._is_biased = True
-            self._signals.enter_context(StopSignals(self._bias.recorder))
-        try:
+            self._signals.enter_context(self._run.signals)
+        with error_context(command.origin):
             self._fixes[name].connect()
-        except InputError as error:
-            raise InputError(f"{command.origin}: {error}") from None
 
     def _check_atoms_early(self) -> None:
         """So that a wrong atom does not wait for the end of an unbiased equilibration."""

@@ -19,8 +19,8 @@ from torch_ttmetad import (
 )
 from torch_ttmetad.kernels.compiled_bias import CompiledBias
 from torch_ttmetad.lammps_interface import attach
-from torch_ttmetad.lammps_interface.checks.bias import BiasChecks
 from torch_ttmetad.lammps_interface.checks.temperature import TemperatureWatch
+from torch_ttmetad.lammps_interface.fixes.bias_checks import BiasChecks
 from torch_ttmetad.run.output import Output
 
 DISTANCE = '[[cv]]\nname = "d"\nkind = "distance"\natoms = [1, 19]\n'

@@ -9,6 +9,7 @@ import pytest
 import torch
 from helpers import ROOT, table
 from systems import FIX, START, refusal, resumed, run, run_mpi
+from two_atoms import Ase, TorchSim, bias_on
 
 from torch_ttmetad import InputError, ParallelBias, TTMetadynamics, load, reweight, run_langevin
 from torch_ttmetad.cli.main import main
@@ -130,3 +131,15 @@ def test_a_newer_format_and_pickled_code_are_refused(expected):
     Path("run/run.json").write_text(json.dumps(settings | {"format": 99}))
     with pytest.raises(InputError, match=r"version 99.*upgrade"):
         load("run")
+
+
+def test_a_pickled_calculator_and_model_of_version_2_evaluate_and_record():
+    stored = torch.load(ROOT / "tests/samples/version-2/engines.pt", weights_only=False)
+    ase, torchsim = Ase(bias_on()), TorchSim(bias_on())
+    ase.atoms.calc, ase.atoms.positions, _ = stored["Ase"]
+    torchsim.model, torchsim.now.positions = stored["TorchSim"][0], doubles(stored["TorchSim"][1])
+    for name, simulation in (("Ase", ase), ("TorchSim", torchsim)):
+        assert simulation.state()[1] == pytest.approx(stored[name][2])
+        with simulation.record(name):
+            simulation.run(4)
+        assert load(name).n_hills == 2 + 1

@@ -7,15 +7,19 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase import units as ase_units
-from ase.calculators.calculator import Calculator, all_changes
+from ase.calculators.calculator import BaseCalculator, Calculator, all_changes
+from ase.calculators.mixing import Mixer
+from ase.md.md import MolecularDynamics
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from ..checks.temperature import TemperatureCheck
 from ..errors import InputError, RunError, warn
 from ..forces.adapter import Adapter
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
-from ..run.recording import Recording
+from ..run.run import Options, Run
 from ..run.source import BiasSource
 from ..units import Units
 from .dynamics import atoms_of, check_temperature, constraints_of, timestep
@@ -34,6 +38,16 @@ _STRAY_STEPS = 5  # an integrator may ask for forces more than once in a step
 def _stays_true(name: str) -> bool:
     """Whether a result of the inner calculator is unchanged by the bias, or corrected for it."""
     return name in _CORRECTED or not _MECHANICAL.search(name) or bool(_SPREAD.search(name))
+
+
+def _biases_in(calculator: object) -> Iterator[TTMetadynamics | None]:
+    """The biases that a calculator adds, itself or through those that it wraps or mixes."""
+    if isinstance(calculator, MetadynamicsCalculator):
+        yield calculator._source.metad  # noqa: SLF001
+    for held in getattr(calculator, "__dict__", {}).values():
+        for inner in held if isinstance(held, list | tuple) else [held]:
+            if isinstance(inner, BaseCalculator | Mixer) and inner is not calculator:
+                yield from _biases_in(inner)
 
 
 class MetadynamicsCalculator(Calculator):
@@ -69,7 +83,7 @@ class MetadynamicsCalculator(Calculator):
         3
     """
 
-    def __init__(self, calculator: Any, metad: TTMetadynamics | PathLike) -> None:
+    def __init__(self, calculator: BaseCalculator, metad: TTMetadynamics | PathLike) -> None:
         super().__init__()
         self._source = BiasSource(metad, "ase", Units("eV", "angstrom"))
         if isinstance(calculator, MetadynamicsCalculator) and calculator.adds(metad):
@@ -78,7 +92,7 @@ class MetadynamicsCalculator(Calculator):
                 "expected the bare one, its .calculator"
             )
         self.calculator = calculator
-        self._attached: Any = None  # atoms that a config is yet to be built for
+        self._attached: Atoms | None = None  # atoms that a config is yet to be built for
         offered = dict.fromkeys([*_ALWAYS, *calculator.implemented_properties])
         self.implemented_properties = [name for name in offered if _stays_true(name)]
         self._adapter: Adapter | None = None
@@ -98,21 +112,33 @@ class MetadynamicsCalculator(Calculator):
         """Whether this calculator adds that bias, or that config's."""
         return self._source.is_from(metad)
 
-    def set_atoms(self, atoms: Any) -> None:
+    def set_atoms(self, atoms: Atoms) -> None:
         """ASE calls this on `atoms.calc = ...`."""
         self._attached = atoms if self._source.metad is None else None
 
-    def _build(self, atoms: Any) -> TTMetadynamics:
+    def _build(self, atoms: Atoms) -> TTMetadynamics:
         metad, self._attached = self._source.build(len(atoms), lambda: described(atoms)), None
         return metad
 
-    def _bias(self, atoms: Any) -> tuple[Adapter, float, np.ndarray, np.ndarray]:
+    def _bias(self, atoms: Atoms) -> tuple[Adapter, float, np.ndarray, np.ndarray]:
         if self._adapter is None or self._adapter.n_atoms != len(atoms):
             self._adapter = Adapter(self._build(atoms), self._source.units, len(atoms))
         box = atoms.cell.array * atoms.pbc[:, None]
-        return self._adapter, *self._adapter.compute(atoms.positions[self._adapter.atoms], box)
+        with self._source.findings:
+            return self._adapter, *self._adapter.compute(atoms.positions[self._adapter.atoms], box)
 
-    def get_property(self, name: str, atoms: Any = None, allow_calculation: bool = True) -> Any:
+    def _is_evaluated_at(self, atoms: Atoms) -> bool:
+        """Whether `results` are those of these positions and this cell, with the present bias."""
+        return (
+            bool(self.results)
+            and self._revision == self.metad.revision
+            and np.array_equal(self.atoms.positions, atoms.positions)
+            and np.array_equal(self.atoms.cell.array, atoms.cell.array)
+        )
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
         self._follow_bias()
         return super().get_property(name, atoms, allow_calculation)
 
@@ -122,7 +148,7 @@ class MetadynamicsCalculator(Calculator):
 
     def calculate(
         self,
-        atoms: Any = None,
+        atoms: Atoms | None = None,
         properties: Sequence[str] = ("energy",),
         system_changes: Sequence[str] = tuple(all_changes),
     ) -> None:
@@ -171,7 +197,7 @@ class MetadynamicsCalculator(Calculator):
                 add(name, stress / len(forces))
         self.results, self._revision = results, self.metad.revision
 
-    def _count_stray_step(self, atoms: Any) -> None:
+    def _count_stray_step(self, atoms: Atoms) -> None:
         """Dynamics changes the momenta with the positions, as an optimiser does not."""
         assert self._stray_steps is not None
         momenta = atoms.arrays.get("momenta", self._last_momenta)
@@ -182,7 +208,7 @@ class MetadynamicsCalculator(Calculator):
     @contextmanager
     def record(
         self,
-        dynamics: Any,
+        dynamics: MolecularDynamics,
         out: PathLike,
         *,
         pace: int | None = None,
@@ -204,40 +230,47 @@ class MetadynamicsCalculator(Calculator):
             stride: Steps between COLVAR rows; by default 100, or `pace` if that is less.
             walkers: The number of MPI ranks, each a walker. First call `separate_walkers`.
             resume: Go on in `out`. First restore the atoms and set `dynamics.nsteps` to their step.
-            start_from: The folder of a run of any engine, whose bias is the first one here.
+            start_from: The folder of a run of any engine, whose bias replaces this one.
             frozen: The bias acts, but no hills fall.
 
         Raises:
             InputError: If the thermostat is over 1% from the bias's `kT`, or the atoms have
                 another calculator.
         """
-        recording = self._source.recording(
-            out,
-            pace=pace,
-            stride=stride,
-            walkers=walkers,
-            resume=resume,
-            start_from=start_from,
-            frozen=frozen,
-        )
-        if recording.options.walkers > 1:
-            check_is_separate(dynamics)
-        with recording, self._observing(dynamics, recording):
-            yield
-
-    @contextmanager
-    def _observing(self, dynamics: Any, recording: Recording) -> Iterator[None]:
         atoms, source = atoms_of(dynamics), self._source
+        with Run(source, out, Options(pace, stride, walkers, resume, start_from, frozen)) as run:
+            with run.findings:
+                adapter, temperature = self._check(dynamics, run)
+            with self._observing(dynamics, atoms, run, adapter, temperature):
+                yield
+
+    def _check(self, dynamics: MolecularDynamics, run: Run) -> tuple[Adapter, TemperatureCheck]:
+        atoms, source = atoms_of(dynamics), self._source
+        if run.walkers > 1:
+            check_is_separate(dynamics)
         if atoms.calc is not self:
             raise InputError(f"expected this calculator on the dynamics' atoms, got {atoms.calc!r}")
-        adapter, pace = self._bias(atoms)[0], recording.options.schedule.pace
-        source.check_structure(described(atoms))
+        if self._adapter is not None:
+            self._adapter.check_again()
+        adapter = self._bias(atoms)[0]
+        source.check_is_alone(_biases_in(self.calculator), "wrap the bare calculator")
+        source.check_structure(lambda: described(atoms))
         if isinstance(getattr(dynamics, "temp", None), float):
             source.require_temperature(dynamics.temp / ase_units.kB)
         temperature = source.temperature_check()
         check_temperature(dynamics, temperature)
         adapter.check_cvs_can_move(atoms.positions, constraints_of(dynamics))
+        return adapter, temperature
 
+    @contextmanager
+    def _observing(
+        self,
+        dynamics: MolecularDynamics,
+        atoms: Atoms,
+        run: Run,
+        adapter: Adapter,
+        temperature: TemperatureCheck,
+    ) -> Iterator[None]:
         def look_for_stray_steps() -> None:
             count, self._stray_steps = self._stray_steps or 0, 0
             if count >= _STRAY_STEPS:
@@ -254,28 +287,32 @@ class MetadynamicsCalculator(Calculator):
                     f"{type(atoms.calc).__name__}, so the bias no longer acts; replace the "
                     "MetadynamicsCalculator's .calculator instead"
                 )
-            look_for_stray_steps()
-            self._bias(atoms)
-            recording.advance(dynamics.nsteps, timestep(dynamics), adapter.sample())
-            self._follow_bias()  # for observers that read `results` directly
-            if dynamics.nsteps % pace == 0 or temperature.is_due(dynamics.nsteps):
-                check_temperature(dynamics, temperature)
-            if recording.recorder.must_stop:
-                dynamics.attach(recording.stop_if_asked)  # after the trajectory has this step
+            with run.findings:
+                look_for_stray_steps()
+                if not self._is_evaluated_at(atoms):
+                    self._bias(atoms)
+                run.follow(dynamics.nsteps, timestep(dynamics), adapter.sample())
+                self._follow_bias()  # for observers that read `results` directly
+                if dynamics.nsteps % run.settings.pace == 0 or temperature.is_due(dynamics.nsteps):
+                    check_temperature(dynamics, temperature)
+            if run.must_stop:
+                dynamics.attach(run.stop_if_asked)  # after the trajectory has this step
 
         def save_restart() -> str:
-            write_restart(path := recording.own_path("stop.traj"), atoms, dynamics.nsteps)
+            write_restart(path := run.own_path("stop.traj"), atoms, dynamics.nsteps)
             return f'to go on, read {path}, set nsteps to its info["step"], and resume'
 
-        adapter.begin(recording, dynamics.nsteps, timestep(dynamics), save_restart)
+        start = dynamics.nsteps, timestep(dynamics), adapter.sample_afresh, save_restart
+        run.start(self.metad, *start, periodic=adapter.periodic())
         self.reset()
         self._stray_steps = 0
         # First, so that a trajectory's frame is never ahead of the run folder.
         dynamics.insert_observer(after_step)
         try:
             yield
-            look_for_stray_steps()
+            with run.findings:
+                look_for_stray_steps()
         finally:
             self._stray_steps = None
-            ours = (after_step, recording.stop_if_asked)
+            ours = (after_step, run.stop_if_asked)
             dynamics.observers[:] = [entry for entry in dynamics.observers if entry[0] not in ours]

@@ -2,16 +2,16 @@
 
 import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase.io.trajectory import TrajectoryWriter
 
 from ..config.system import SystemAtoms
 from ..io.files import replacing
 
 
-def described(atoms: Any) -> SystemAtoms:
+def described(atoms: Atoms) -> SystemAtoms:
     """A group is a boolean array of the atoms, and types are the array that ASE reads for them."""
     ids = np.arange(1, len(atoms) + 1)
     masks = {name: mask for name, mask in atoms.arrays.items() if mask.dtype == bool}
@@ -24,7 +24,7 @@ def described(atoms: Any) -> SystemAtoms:
     )
 
 
-def write_restart(path: Path, atoms: Any, step: int) -> None:
+def write_restart(path: Path, atoms: Atoms, step: int) -> None:
     """Positions, cell, momenta and constraints, exactly, with the step in `info`."""
     frame, content = atoms.copy(), _Unclosed()
     frame.info["step"] = int(step)

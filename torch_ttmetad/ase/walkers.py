@@ -1,11 +1,10 @@
 """MPI ranks as walkers. Left alone, ASE takes them for one simulation that all of them run."""
 
-from typing import Any
-
 from ase import parallel
+from ase.md.md import MolecularDynamics
 
 from ..errors import InputError
-from ..run.processes import start_processes
+from ..run.processes import start_walkers
 
 
 def separate_walkers() -> int:
@@ -19,12 +18,10 @@ def separate_walkers() -> int:
     """
     if isinstance(parallel.world, parallel.MPI):
         parallel.world.comm = parallel.DummyMPI()
-    processes = start_processes(extra="mpi")
-    processes.split(processes.ranks_per_walker)
-    return processes.walker
+    return start_walkers().walker
 
 
-def check_is_separate(dynamics: Any) -> None:
+def check_is_separate(dynamics: MolecularDynamics) -> None:
     for name in ("comm", "communicator"):  # the second is from before ASE 3.24
         if (size := getattr(getattr(dynamics, name, None), "size", 1)) > 1:
             raise InputError(

@@ -63,22 +63,24 @@ def checked_widths(value: Any, name: str, axes: Sequence[Axis]) -> list[float]:
     return widths
 
 
-def _basis_size(given: Any, axis: Axis, sigma: float, period: float) -> int:
-    label = f"CV '{axis.name}': basis_size"
-    needed = basis_size_for(sigma, period)
-    if given is None:
-        if needed > MAX_BASIS_SIZE:
+def basis_sizes(
+    given: Any, axes: Sequence[Axis], sigma: Sequence[float], domain: Domain
+) -> list[int]:
+    """The sizes that the user gave, checked, and for the other CVs those that sigma needs."""
+    sizes = []
+    for size, axis, width, period in zip(
+        per_cv(given, "basis_size", axes), axes, sigma, domain.periods, strict=True
+    ):
+        label, needed = f"CV '{axis.name}': basis_size", basis_size_for(width, period)
+        size = needed if size is None else whole_number(size, label, 3, MAX_BASIS_SIZE)
+        if size % 2 == 0:
             raise InputError(
-                f"CV '{axis.name}': sigma {sigma:g} needs {needed} basis functions, but the limit "
-                f"is {MAX_BASIS_SIZE}: widen sigma or narrow the bounds"
+                f"{label}: expected an odd number (1, and cos-sin pairs), found {size}"
             )
-        return needed
-    size = whole_number(given, label, 3, MAX_BASIS_SIZE)
-    if size % 2 == 0:
-        raise InputError(f"{label}: expected an odd number (1, and cos-sin pairs), found {size}")
-    if ringing(size, sigma, period) > 0.01:
-        warn(f"{label} {size} makes hills of sigma {sigma:g} ring; {needed} would resolve them")
-    return size
+        if size < needed and ringing(size, width, period) > 0.01:
+            warn(f"{label} {size} makes hills of sigma {width:g} ring; {needed} would resolve them")
+        sizes.append(size)
+    return sizes
 
 
 def checked_bias_factor(value: Any, name: str) -> float:
@@ -120,51 +122,66 @@ def resolved_parallel_bias(
     )
 
 
-def build_bias(
-    axes: Sequence[Axis],
-    joint: JointHills,
-    parallel: Any,
-    smoothing: Sequence[float],
-    basis_size: Any,
-    sketch: Sketch,
-    kT: float,
-) -> LearnedBias:
-    """`parallel` is None, or from `resolved_parallel_bias`."""
-    widest = zip(joint.sigma, (parallel or joint).sigma, smoothing, strict=True)
-    domain = Domain(axes, [math.hypot(max(a, b), rho) for a, b, rho in widest])
+class Blueprint:
+    """All that it takes to build an empty bias. `parallel` is from `resolved_parallel_bias`."""
 
-    def bases(
-        sigma: Sequence[float], sizes: Sequence[Any], cvs: Iterable[int]
-    ) -> list[FourierBasis]:
-        return [
-            FourierBasis(
-                domain.origins[k],
-                domain.periods[k],
-                _basis_size(sizes[k], axes[k], sigma[k], domain.periods[k]),
-                smoothing[k],
+    def __init__(
+        self,
+        axes: Sequence[Axis],
+        joint: JointHills,
+        parallel: Any,
+        smoothing: Sequence[float],
+        basis_size: Any,
+        sketch: Sketch,
+        kT: float,
+    ) -> None:
+        self.axes, self.joint, self.parallel = axes, joint, parallel
+        self.smoothing, self.sketch, self.kT = smoothing, sketch, kT
+        widest = zip(joint.sigma, (parallel or joint).sigma, smoothing, strict=True)
+        self.widths = [math.hypot(max(a, b), rho) for a, b, rho in widest]
+        self.joint_sizes = basis_sizes(basis_size, axes, joint.sigma, Domain(axes, self.widths))
+
+    def bias(self) -> LearnedBias:
+        domain, parallel = Domain(self.axes, self.widths), self.parallel
+        terms: dict[str, BiasTerm] = {}
+        if self.joint.height:
+            terms["joint"] = self.joint_term(domain)
+        if parallel is not None:
+            sizes = basis_sizes(None, self.axes, parallel.sigma, domain)
+            terms["parallel"] = ParallelTerm(
+                self._bases(domain, parallel.sigma, sizes, range(len(sizes))),
+                parallel.sigma,
+                parallel.blocks and resolve_blocks(parallel.blocks, [a.name for a in self.axes]),
+                partial(self._train, domain, parallel.sigma, sizes),
+                parallel.height,
+                parallel.bias_factor,
+                self.kT,
             )
-            for k in cvs
-        ]
+        return LearnedBias(domain, terms, self.joint_term)
 
-    def train(sigma: Sequence[float], sizes: Sequence[Any], cvs: Sequence[int]) -> HillTrain:
-        own = bases(sigma, sizes, cvs)
-        sketch.check_size([basis.size for basis in own])
-        hills = PendingHills(*([row[k] for k in cvs] for row in (sigma, smoothing, domain.periods)))
-        return HillTrain(cvs, TensorTrain(own), hills, Compressor(len(cvs), sketch))
+    def joint_term(self, domain: Domain) -> JointTerm:
+        height, bias_factor, sigma = self.joint
+        train = self._train(domain, sigma, self.joint_sizes, range(len(sigma)))
+        return JointTerm(train, sigma, height, bias_factor, self.kT)
 
-    every_cv, automatic = range(len(axes)), [None] * len(axes)
-    joint_train = train(joint.sigma, per_cv(basis_size, "basis_size", axes), every_cv)
-    terms: dict[str, BiasTerm] = {
-        "joint": JointTerm(joint_train, joint.sigma, joint.height, joint.bias_factor, kT)
-    }
-    if parallel is not None:
-        terms["parallel"] = ParallelTerm(
-            bases(parallel.sigma, automatic, every_cv),
-            parallel.sigma,
-            parallel.blocks and resolve_blocks(parallel.blocks, [axis.name for axis in axes]),
-            partial(train, parallel.sigma, automatic),
-            parallel.height,
-            parallel.bias_factor,
-            kT,
-        )
-    return LearnedBias(domain, terms)
+    def _bases(
+        self, domain: Domain, sigma: Sequence[float], sizes: Sequence[int], cvs: Sequence[int]
+    ) -> list[FourierBasis]:
+        for k in cvs:
+            if sizes[k] > MAX_BASIS_SIZE:
+                raise InputError(
+                    f"CV '{self.axes[k].name}': sigma {sigma[k]:g} needs {sizes[k]} basis "
+                    f"functions, but the limit is {MAX_BASIS_SIZE}: widen sigma or narrow the "
+                    "bounds"
+                )
+        columns = domain.origins, domain.periods, sizes, self.smoothing
+        return [FourierBasis(*(column[k] for column in columns)) for k in cvs]  # type: ignore[arg-type]
+
+    def _train(
+        self, domain: Domain, sigma: Sequence[float], sizes: Sequence[int], cvs: Sequence[int]
+    ) -> HillTrain:
+        bases = self._bases(domain, sigma, sizes, cvs)
+        self.sketch.check_size([basis.size for basis in bases])
+        columns = sigma, self.smoothing, domain.periods
+        hills = PendingHills(*([column[k] for k in cvs] for column in columns))
+        return HillTrain(cvs, TensorTrain(bases), hills, Compressor(len(cvs), self.sketch))

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..errors import InputError, warn
 from ..units import REDUCED, SIZES, Units
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 _GEOMETRY_ROWS = ("bounds", "bounds", "sigma", "smoothing", "basis_size", "parallel_bias sigma")
 _QUANTITIES = ("energy", "length")
 

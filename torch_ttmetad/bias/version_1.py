@@ -1,7 +1,6 @@
 """Opening the state dicts and pickled modules of format version 1, which had no terms."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -29,13 +28,14 @@ def move_keys(state_dict: dict[str, Tensor], old: str, new: str) -> bool:
     return bool(keys)
 
 
-def upgrade_state_keys(
-    state_dict: dict[str, Tensor], prefix: str, own_state: Callable[[], dict[str, Tensor]]
-) -> None:
-    """In place, for the bias under `prefix`. What version 1 did not store is filled in."""
-    if not any([move_keys(state_dict, prefix + old, prefix + new) for old, new in _MOVED.items()]):
-        return
-    for key, value in own_state().items():
+def upgrade_state_keys(state_dict: dict[str, Tensor], prefix: str) -> bool:
+    """Rename the keys of the bias under `prefix`, in place. Returns whether any was old."""
+    return any([move_keys(state_dict, prefix + old, prefix + new) for old, new in _MOVED.items()])
+
+
+def fill_in_state(state_dict: dict[str, Tensor], prefix: str, own: dict[str, Tensor]) -> None:
+    """Add what version 1 did not store."""
+    for key, value in own.items():
         if key.startswith(JOINT + "compressor."):  # it lay outside the bias
             state_dict.setdefault(prefix + key, value)
     if (series := state_dict.get(f"{prefix}{_MOVED['parallel.']}coefficients")) is not None:

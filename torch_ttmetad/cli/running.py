@@ -7,20 +7,20 @@ from pathlib import Path
 from ..errors import describe_error
 from ..forces.devices import share_cores_with_the_engine
 from ..lammps_interface.script.run import ScriptRunner
-from ..lammps_interface.setup_bias import Options
 from ..lammps_interface.startup import start_processes
+from ..run.run import Options
 
 
 def run(arguments: Namespace) -> int:
     processes = start_processes()
     share_cores_with_the_engine()
     options = Options(
-        arguments.resume, arguments.start_from, arguments.frozen, arguments.bias, arguments.device
+        resume=arguments.resume, start_from=arguments.start_from, frozen=arguments.frozen
     )
-    script, flags = Path(arguments.script), arguments.lammps_flags
+    files = Path(arguments.script), arguments.config, arguments.out
     try:
         return ScriptRunner(
-            script, arguments.config, arguments.out, options, flags, processes
+            *files, options, arguments.lammps_flags, processes, arguments.bias, arguments.device
         ).run()
     except Exception as error:
         for message in processes.fail(describe_error(error)):

@@ -37,7 +37,7 @@ class Config:
     """
 
     def __init__(self, path: PathLike, learns: bool = True) -> None:
-        self.path, self._learns = Path(path), learns
+        self.path, self.learns = Path(path), learns
         text = read_text(path)
         with error_context(path):
             try:
@@ -131,7 +131,7 @@ class Config:
             return [element_symbol(word) for word in given]
 
     def _needed(self, stand_in: Any) -> Any:
-        return REQUIRED if self._learns else stand_in
+        return REQUIRED if self.learns else stand_in
 
     def atoms(self) -> dict[int, str]:
         """Every atom ID known to be in use, with the name of a CV that uses it."""
@@ -177,11 +177,17 @@ class Config:
             with error_context("[sketch]"):
                 sketch = self._tables["sketch"].settings(units)
             has_blocks = "blocks" in self._tables["parallel_bias"]
+            height = 0.0 if has_blocks or not biased else self._needed(1.0)
+            if not biased and ("height" in main or "parallel_bias" in self._top):
+                raise InputError(
+                    "every CV has bias = false, so no hill can fall; for an unbiased run, leave "
+                    "out height and [parallel_bias]"
+                )
             return TTMetadynamics(
                 modules,
                 sigma,
-                main.setting("height", units, default=0.0 if has_blocks else self._needed(1.0)),
-                main.setting("bias_factor", default=self._needed(math.inf)),
+                main.setting("height", units, default=height),
+                main.setting("bias_factor", default=self._needed(math.inf) if biased else None),
                 boltzmann * self.temperature,
                 smoothing=smoothing,
                 basis_size=sizes,

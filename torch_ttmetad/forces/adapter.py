@@ -1,7 +1,6 @@
 """The bias of one configuration in NumPy, for engines that call Python at each step."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,9 @@ import torch
 
 from ..checks.mobility import Constraints, check_cvs_can_move
 from ..metadynamics import TTMetadynamics
-from ..run.recording import Recording, Sample
 from ..units import Units
 from .evaluator import Evaluator
+from .sample import Sample
 
 
 class Adapter:
@@ -22,7 +21,8 @@ class Adapter:
         self._length = units.factor("length", metad.units)
         self._energy = metad.units.factor("energy", units)
         self._evaluator = Evaluator(metad, n_atoms)
-        self.atoms = self._evaluator.atoms
+        self.atoms, self.check_again = self._evaluator.atoms, self._evaluator.check_again
+        self.sample = self._evaluator.sample  # of the last `compute`
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy lays out its own kernel, since the plan holds addresses."""
@@ -40,26 +40,19 @@ class Adapter:
         forces = evaluator.forces * (self._energy * self._length)
         return evaluator.energy * self._energy, forces, evaluator.virial * self._energy
 
-    def sample(self) -> Sample:
-        """What `compute` found last."""
-        return Sample(*self._evaluator.sample())
+    def sample_afresh(self) -> Sample:
+        """Evaluate the last positions again, with the bias and the CVs' anchors as they are now."""
+        self._evaluator.refresh()
+        self._evaluator.evaluate()
+        return self.sample()
+
+    def periodic(self) -> list[bool]:
+        """Which directions of the last box are periodic."""
+        return list(self._evaluator.box.any(axis=1).tolist())
 
     def check_cvs_can_move(self, positions: np.ndarray, constraints: Constraints) -> None:
         """`positions` are (all atoms, 3), in the box that `compute` saw last."""
-        device, box = self._metad.version.device, self._evaluator.box
+        device, box = self._metad.device, self._evaluator.box
         points = torch.tensor(positions * self._length, device=device)
         lattice = torch.tensor(box, device=device) if box.any() else None
         check_cvs_can_move(self._metad.cvs, points, lattice, constraints)
-
-    def begin(
-        self, recording: Recording, step: int, timestep: float, save_restart: Callable[[], str]
-    ) -> None:
-        """Call `compute` on the present positions first. `timestep` is in ps."""
-
-        def sample_afresh() -> Sample:
-            self._evaluator.refresh()  # the CVs may have taken the run's choice of periodic images
-            self._evaluator.evaluate()
-            return self.sample()
-
-        periodic = self._evaluator.box.any(axis=1).tolist()
-        recording.begin(self._metad, step, timestep, sample_afresh, save_restart, periodic=periodic)

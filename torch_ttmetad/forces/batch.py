@@ -1,6 +1,6 @@
 """Energy, forces and virial of a batch of configurations, on tensors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks.batch_potential import Potential
 from ..checks.cvs import check_at_start, check_derived
-from ..cvs.base import Variable
+from ..cvs.base import CollectiveVariable, Variable
 from ..cvs.cell import CellCV
 from ..cvs.collection import CVSet
 from ..cvs.graph import names_of
@@ -32,6 +32,21 @@ class Evaluation(NamedTuple):
     term_energies: Tensor | None  # (rows, terms), from the compiled bias only
     forces: Tensor  # shaped as the positions
     virial: Tensor | None  # (..., 3, 3): -dE/d(strain), if asked for
+
+
+def check_cvs_fit(cvs: Sequence[CollectiveVariable], n_atoms: int | None) -> None:
+    """Refuse CVs that an engine cannot compute from a system of this size, if that is known."""
+    for cv in cvs:
+        if isinstance(cv, Variable):
+            raise InputError(
+                f"CV '{cv.name}' is a Variable, which an engine cannot compute from "
+                "positions; expected a CV of atoms, such as Dihedral or TorchCV"
+            )
+        if n_atoms is not None and cv.atoms_needed > n_atoms:
+            raise InputError(
+                f"CV '{cv.name}' needs atom index {cv.atoms_needed - 1}, "
+                f"but the system has {n_atoms} atoms (indices start at 0)"
+            )
 
 
 def virial_tensor(
@@ -69,12 +84,12 @@ class BatchForces:
         self._measures_cell = any(isinstance(cv, CellCV) for cv in sources)
         # A logged CV exerts no force of its own without a wall, even where its gradient is NaN.
         idle = set() if external else {*metad.logged.names} - {*metad.acting_names}
-        self._cvs = CVSet(metad.all_cvs, idle=idle)
+        self._cvs, self._acts = CVSet(metad.all_cvs, idle=idle), bool(metad.acting_names)
 
     @classmethod
     def fastest(cls, metad: TTMetadynamics) -> "BatchForces":
         """With the compiled bias on a CPU, and torch's elsewhere."""
-        if metad.version.device.type != "cpu":
+        if metad.device.type != "cpu":
             return cls(metad)
         return cls(metad, CompiledBias(metad.bias, metad.walls, len(metad.all_axes)))
 
@@ -129,6 +144,8 @@ class BatchForces:
         values = self._measure(everything, box)
         own = None if potential is None else _checked_energies(potential, inputs[0])
         objective, bias, energy, terms = self._bias_and_walls(values, everything, box)
+        if not (objective.requires_grad or self._acts):
+            objective = objective.detach().requires_grad_()
         if not objective.requires_grad:
             raise InputError(
                 "the CVs have no gradient: expected them to be differentiable in torch"

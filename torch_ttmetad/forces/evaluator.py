@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from ..checks.cvs import JumpWatch
-from ..cvs.base import Variable
 from ..cvs.graph import names_of
-from ..errors import InputError, RunError, abridged
+from ..errors import RunError, abridged
 from ..kernels.compiled_bias import CompiledBias
 from ..kernels.cvs.compiled_cvs import CompiledCVs, can_compile
 from ..kernels.entry import forces_kernel
@@ -19,8 +18,9 @@ from ..kernels.native import address
 from ..kernels.terms.parallel_hills import CompiledHills
 from ..metadynamics import TTMetadynamics
 from .batch import VOIGT as VOIGT
-from .batch import BatchForces, ExternalBias
-from .mixed import Configuration, MixedForces, evaluation_order
+from .batch import BatchForces, ExternalBias, check_cvs_fit
+from .mixed import MixedForces, SystemArrays, evaluation_order
+from .sample import Sample
 
 _STEPS_FOR_A_CALL = 100
 
@@ -44,18 +44,9 @@ class Evaluator:
     ) -> None:
         self._metad = metad
         cvs = metad.all_cvs
+        check_cvs_fit(cvs, n_atoms)
         indices = set(external_atoms)
         for cv in cvs:
-            if isinstance(cv, Variable):
-                raise InputError(
-                    f"CV '{cv.name}' is a Variable, which an engine cannot compute from "
-                    "positions; expected a CV of atoms, such as Dihedral or TorchCV"
-                )
-            if n_atoms is not None and cv.atoms_needed > n_atoms:
-                raise InputError(
-                    f"CV '{cv.name}' needs atom index {cv.atoms_needed - 1}, "
-                    f"but the system has {n_atoms} atoms (indices start at 0)"
-                )
             whole_system = cv.uses_all_atoms
             indices.update(range(n_atoms or 0) if whole_system else cv.atom_indices.tolist())
         # A bias on the cell alone belongs to every atom, and OpenMM has no force without any.
@@ -84,7 +75,7 @@ class Evaluator:
                 self._call = partial(forces_kernel().ctypes, address(self.plan))
             else:
                 arrays = self.atoms, self.positions, self.box, self.forces, self.virial
-                self._call = MixedForces(metad, self._kernel, Configuration(*arrays))
+                self._call = MixedForces(metad, self._kernel, SystemArrays(*arrays))
         self._by_autograd = BatchForces(
             metad,
             self._kernel if self._compiled_bias else None,
@@ -101,10 +92,14 @@ class Evaluator:
     def bias(self) -> float:
         return float(self.plan["bias"][0])
 
-    def sample(self) -> tuple[np.ndarray, list[float], list[float], np.ndarray | None]:
-        """Values, bias, energy and each term's energy, as the recorder takes a batch of one."""
+    def sample(self) -> Sample:
+        """What `evaluate` found last, as a batch of one."""
         terms = self._kernel.term_energies[None] if self._compiled_bias else None
-        return self.values[None], [self.bias], [self.energy], terms
+        return Sample(self.values[None], [self.bias], [self.energy], terms)
+
+    def check_again(self) -> None:
+        """Let the next evaluation check the CVs as the first one does, for a new run."""
+        self._jumps = None
 
     def compiled_hills(self) -> CompiledHills | None:
         """For a run's only walker, if the kernel can do all of a step and of a hill."""
@@ -150,7 +145,7 @@ class Evaluator:
         return RunError(f"{when}{what} is NaN or infinite, so the run was stopped; {advice}")
 
     def _tensors(self) -> tuple[Tensor, Tensor | None]:
-        device = self._metad.version.device
+        device = self._metad.device
         box = torch.tensor(self.box, device=device) if self.box.any() else None
         return torch.tensor(self.positions, device=device), box
 

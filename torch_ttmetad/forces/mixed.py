@@ -26,7 +26,7 @@ from ..metadynamics import TTMetadynamics
 from .batch import VOIGT, virial_tensor
 
 
-class Configuration(NamedTuple):
+class SystemArrays(NamedTuple):
     """An evaluator's arrays."""
 
     atoms: np.ndarray  # sorted indices
@@ -45,7 +45,7 @@ def evaluation_order(cvs: Sequence[CollectiveVariable]) -> list[CollectiveVariab
 class MixedForces:
     """`kernel`'s plan holds the compiled CVs of `metad`, in their `evaluation_order`."""
 
-    def __init__(self, metad: TTMetadynamics, kernel: CompiledBias, system: Configuration) -> None:
+    def __init__(self, metad: TTMetadynamics, kernel: CompiledBias, system: SystemArrays) -> None:
         self._kernel, self._system = kernel, system
         self._stages: list[_Compiled | _OfInputs | _OfPositions] = []
         self._bias = _job(kernel, EVALUATE_BIAS, 0, 0)
@@ -97,7 +97,7 @@ class _OfInputs:
     def __init__(
         self, metad: TTMetadynamics, kernel: CompiledBias, cv: CollectiveVariable, acts: bool
     ) -> None:
-        self._kernel, self._device, self._acts = kernel, metad.version.device, acts
+        self._kernel, self._device, self._acts = kernel, metad.device, acts
         derivation = Derivation(cv, metad.all_cvs)
         self._inputs, self._scales = np.array(derivation.columns), np.array(derivation.scales)
         first = names_of(metad.all_cvs).index(cv.name)
@@ -146,9 +146,9 @@ class _OfPositions:
         kernel: CompiledBias,
         cvs: list[CollectiveVariable],
         acting: Collection[str],
-        system: Configuration,
+        system: SystemArrays,
     ) -> None:
-        self._kernel, self._device, self._system = kernel, metad.version.device, system
+        self._kernel, self._device, self._system = kernel, metad.device, system
         names, everything = names_of(cvs), names_of(metad.all_cvs)
         self._columns = np.array([everything.index(name) for name in names])
         self._acts = any(name in acting for name in names)

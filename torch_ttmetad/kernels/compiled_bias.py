@@ -1,8 +1,11 @@
 """A bias's torch state, laid out for the compiled kernel and kept up to date."""
 
+from typing import Any
+
 import numpy as np
 
 from ..bias.learned import LearnedBias
+from ..bias.term import BiasTerm
 from ..bias.walls import Walls
 from .entry import bias_kernel
 from .layout import AXIS, PLAN, TERM, WALL
@@ -19,11 +22,7 @@ class CompiledBias:
         self._bias = bias
         self.values, self.gradients = np.zeros(width), np.zeros(width)
         self._scratch = aligned_zeros(4 * SCRATCH_PART)
-        kinds, self._layouts = zip(*map(compile_term, bias.named_terms().values()), strict=True)
-        self._terms, self.term_energies = np.zeros(len(kinds), TERM), np.zeros(len(kinds))
-        self._terms["kind"] = kinds
-        self._terms["data"] = [address(layout.record) for layout in self._layouts]
-
+        self._layouts: dict[BiasTerm, tuple[int, Any]] = {}
         self._axes = np.zeros(bias.dimension, AXIS)
         for name in ("lower", "upper", "margin"):
             self._axes[name] = getattr(bias.domain, name).tolist()
@@ -34,9 +33,10 @@ class CompiledBias:
             self._walls[name] = getattr(walls, name).tolist()
 
         self.plan = np.zeros(1, PLAN)
-        self.fill(n_axes=len(self._axes), n_cvs=width, n_walls=len(self._walls), n_terms=len(kinds))
-        self.fill(axes=self._axes, walls=self._walls, terms=self._terms, scratches=self._scratch)
-        self.fill(values=self.values, gradients=self.gradients, term_energies=self.term_energies)
+        self.fill(n_axes=len(self._axes), n_cvs=width, n_walls=len(self._walls))
+        self.fill(axes=self._axes, walls=self._walls, scratches=self._scratch)
+        self.fill(values=self.values, gradients=self.gradients)
+        self._lay_out_terms()
         self.refresh()
 
     def fill(self, **fields: float | np.ndarray) -> None:
@@ -45,15 +45,24 @@ class CompiledBias:
 
     def refresh(self) -> None:
         """Catch up with deposits, compressions and loaded states."""
-        for layout in self._layouts:
+        if list(self._layouts) != list(self._bias.terms.values()):
+            self._lay_out_terms()
+        for _, layout in self._layouts.values():
             layout.refresh()
+
+    def _lay_out_terms(self) -> None:
+        terms, known = self._bias.named_terms().values(), self._layouts
+        self._layouts = {term: known.get(term) or compile_term(term) for term in terms}
+        rows = [(kind, address(layout.record)) for kind, layout in self._layouts.values()]
+        self._terms, self.term_energies = np.array(rows, TERM), np.zeros(len(rows))
+        self.fill(n_terms=len(rows), terms=self._terms, term_energies=self.term_energies)
 
     def compiled_hills(self) -> CompiledHills | None:
         """None where depositing needs torch."""
         if not takes_compiled_hills(self._bias):
             return None
-        layouts = dict(zip(self._bias.named_terms(), self._layouts, strict=True))
-        return CompiledHills(self._bias, layouts["parallel"], self.plan)
+        _, layout = self._layouts[self._bias.named_terms()["parallel"]]
+        return CompiledHills(self._bias, layout, self.plan)
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(rows, width) -> the energy's gradient, the bias, and the energy with walls."""

@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from openmm import unit
+from openmm import State, unit
 
 from ..errors import RunError, library_message, warn
 from ..forces.adapter import Adapter
 from ..metadynamics import TTMetadynamics
+from ..run.findings import Findings
 from ..units import PLUMED_UNITS
 
-Computation = Callable[[Any], tuple[float, np.ndarray]]
+Computation = Callable[[State], tuple[float, np.ndarray]]
 _LIVING: "weakref.WeakValueDictionary[str, BiasCallback]" = weakref.WeakValueDictionary()
 
 
@@ -29,25 +30,26 @@ class BiasCallback:
     def __init__(self, metad: TTMetadynamics, n_particles: int, is_periodic: bool) -> None:
         self.metad, self.is_periodic = metad, is_periodic
         self.adapter = Adapter(metad, PLUMED_UNITS, n_particles)
-        self.n_calls = 0
+        self.n_calls, self.findings = 0, Findings()  # a run puts its own here
         self._token = uuid.uuid4().hex
         _LIVING[self._token] = self
 
-    def __call__(self, state: Any) -> tuple[float, np.ndarray]:
+    def __call__(self, state: State) -> tuple[float, np.ndarray]:
         self.n_calls += 1
         return self.compute(state, slice(None))
 
-    def compute(self, state: Any, rows: Any) -> tuple[float, np.ndarray]:
+    def compute(self, state: State, rows: Any) -> tuple[float, np.ndarray]:
         """`rows` picks the CVs' particles from the State's."""
         positions = state.getPositions(asNumpy=True).value_in_unit(unit.nanometer)[rows]
         box = np.zeros((3, 3))
         if self.is_periodic:
             box = state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(unit.nanometer)
-        return self.adapter.compute(positions, box)[:2]
+        with self.findings:
+            return self.adapter.compute(positions, box)[:2]
 
-    def twins(self) -> list["BiasCallback"]:
-        """The other callbacks of the same bias."""
-        return [one for one in _LIVING.values() if one.metad is self.metad and one is not self]
+    def others(self) -> list["BiasCallback"]:
+        """Every other callback in this process."""
+        return [one for one in _LIVING.values() if one is not self]
 
     def __reduce__(self) -> tuple[Any, ...]:
         saved: bytes | str
@@ -80,7 +82,7 @@ class _SavedCallback:
     def __reduce__(self) -> tuple[Any, ...]:
         return restore_callback, (self._token, self._saved, *self._system)
 
-    def __call__(self, state: Any) -> tuple[float, np.ndarray]:
+    def __call__(self, state: State) -> tuple[float, np.ndarray]:
         if self._callback is None:
             advice = "add a new MetadynamicsForce, with load(run folder), to a System without one"
             if isinstance(self._saved, str):

@@ -5,14 +5,15 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from openmm import NoseHooverIntegrator, PythonForce, unit
+from openmm import NoseHooverIntegrator, PythonForce, State, System, unit
+from openmm.app import Simulation, Topology
 
 from ..checks.structure import check_bonded
 from ..config.system import SystemAtoms
 from ..errors import InputError, RunError, warn
 from ..io.files import PathLike, replacing
 from ..metadynamics import TTMetadynamics
-from ..run.recording import Recording
+from ..run.run import Options, Run
 from ..run.source import BiasSource
 from ..units import PLUMED_UNITS
 from .callback import BiasCallback
@@ -53,7 +54,9 @@ class MetadynamicsForce:
         3
     """
 
-    def __init__(self, system: Any, metad: TTMetadynamics | PathLike, topology: Any = None) -> None:
+    def __init__(
+        self, system: System, metad: TTMetadynamics | PathLike, topology: Topology | None = None
+    ) -> None:
         self._source = BiasSource(metad, "openmm", PLUMED_UNITS)
         n_particles = system.getNumParticles()
         self.metad = self._source.build(n_particles, lambda: described(system, topology))
@@ -66,7 +69,7 @@ class MetadynamicsForce:
     @contextmanager
     def record(
         self,
-        simulation: Any,
+        simulation: Simulation,
         out: PathLike,
         *,
         pace: int | None = None,
@@ -88,7 +91,7 @@ class MetadynamicsForce:
             stride: Steps between COLVAR rows; by default 100, or `pace` if that is less.
             walkers: The number of MPI ranks, each a walker.
             resume: Go on in `out`. First load a checkpoint of the simulation.
-            start_from: The folder of a run of any engine, whose bias is the first one here.
+            start_from: The folder of a run of any engine, whose bias replaces this one.
             frozen: The bias acts, but no hills fall.
 
         Raises:
@@ -97,22 +100,25 @@ class MetadynamicsForce:
         """
 
         def save_restart() -> str:
-            with replacing(path := recording.own_path("stop.chk")) as stream:
+            with replacing(path := run.own_path("stop.chk")) as stream:
                 simulation.saveCheckpoint(stream)
             return f"to go on, load the checkpoint {path} and resume"
 
-        with self._source.recording(
-            out,
-            pace=pace,
-            stride=stride,
-            walkers=walkers,
-            resume=resume,
-            start_from=start_from,
-            frozen=frozen,
-        ) as recording:
-            thermometer, adapter = self._check(simulation), self._callback.adapter
-            adapter.begin(recording, simulation.currentStep, _timestep(simulation), save_restart)
-            reporter = _Reporter(simulation, self._callback, recording, thermometer)
+        callback, adapter = self._callback, self._callback.adapter
+        with Run(
+            self._source, out, Options(pace, stride, walkers, resume, start_from, frozen)
+        ) as run:
+            callback.findings = run.findings
+            with run.findings:
+                thermometer = self._check(simulation)
+            start = (
+                simulation.currentStep,
+                _timestep(simulation),
+                adapter.sample_afresh,
+                save_restart,
+            )
+            run.start(self.metad, *start, periodic=adapter.periodic())
+            reporter = _Reporter(simulation, callback, run, thermometer)
             # First, so that a checkpoint is never ahead of the run folder.
             simulation.reporters.insert(0, reporter)
             try:
@@ -121,7 +127,7 @@ class MetadynamicsForce:
                 simulation.reporters[:] = [r for r in simulation.reporters if r is not reporter]
             reporter.report(simulation, _positions(simulation))
 
-    def _check(self, simulation: Any) -> Thermometer:
+    def _check(self, simulation: Simulation) -> Thermometer:
         callback, adapter, source = self._callback, self._callback.adapter, self._source
         system, integrator = simulation.system, simulation.integrator
         state = _positions(simulation)
@@ -130,9 +136,12 @@ class MetadynamicsForce:
                 f"expected a Simulation of the {adapter.n_atoms} particles that the System had "
                 f"when this force was made, found {system.getNumParticles()}"
             )
+        adapter.check_again()
         callback.compute(state, adapter.atoms)
         if problem := _why_not_applied(simulation, callback):
             raise InputError(problem)
+        others = _called(simulation, callback.others(), applied_groups(simulation))
+        source.check_is_alone([one.metad for one in others], "make a new System for each bias")
         if system.usesPeriodicBoundaryConditions() and not callback.is_periodic:
             warn(
                 "the System became periodic after this force was made, so the CVs ignore the box; "
@@ -148,7 +157,9 @@ class MetadynamicsForce:
         positions = state.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
         adapter.check_cvs_can_move(positions, constraints)
         bonds = bonds_of(simulation, constraints.rigid_pairs)
-        source.check_structure(SystemAtoms(np.arange(1, len(masses) + 1), masses, bonds=bonds + 1))
+        source.check_structure(
+            lambda: SystemAtoms(np.arange(1, len(masses) + 1), masses, bonds=bonds + 1)
+        )
         check_bonded(self.metad.all_cvs, bonds + 1, first_number=0)
         check = source.temperature_check()
         thermometer = Thermometer(simulation, check, masses, constraints.rigid_pairs)
@@ -157,23 +168,26 @@ class MetadynamicsForce:
         return thermometer
 
 
-def _why_not_applied(simulation: Any, callback: BiasCallback) -> str | None:
-    """Why the integrator would not apply the bias exactly once, found by asking for forces."""
-    callbacks = [callback, *callback.twins()]
+def _called(
+    simulation: Simulation, callbacks: list[BiasCallback], groups: int
+) -> list[BiasCallback]:
+    """The callbacks that act in these force groups, a bit mask; found by asking for the energy."""
+    before = [one.n_calls for one in callbacks]
+    simulation.context.getState(energy=True, groups={k for k in range(32) if groups >> k & 1})
+    return [one for one, count in zip(callbacks, before, strict=True) if one.n_calls > count]
 
-    def called(groups: int) -> list[bool]:
-        before = [one.n_calls for one in callbacks]
-        simulation.context.getState(energy=True, groups={k for k in range(32) if groups >> k & 1})
-        return [one.n_calls > count for one, count in zip(callbacks, before, strict=True)]
 
-    ours, *twins = called(applied_groups(simulation))
-    if ours and any(twins):
-        return "the System has two forces of this bias, which would act twice; expected one"
-    if ours:
+def _why_not_applied(simulation: Simulation, callback: BiasCallback) -> str | None:
+    """Why the integrator would not apply the bias exactly once."""
+    twins = [one for one in callback.others() if one.metad is callback.metad]
+    acting = _called(simulation, [callback, *twins], applied_groups(simulation))
+    if acting == [callback]:
         return None
-    if not called(0xFFFFFFFF)[0]:
+    if callback in acting:
+        return "the System has two forces of this bias, which would act twice; expected one"
+    if not _called(simulation, [callback], 0xFFFFFFFF):
         return "expected a Simulation made after this force was added to its System, and with it"
-    group = next(k for k in range(32) if called(1 << k)[0])
+    group = next(k for k in range(32) if _called(simulation, [callback], 1 << k))
     return (
         f"the integrator does not apply force group {group}, so the bias would not act; "
         "expected a group that it integrates (bias.force.setForceGroup)"
@@ -181,47 +195,50 @@ def _why_not_applied(simulation: Any, callback: BiasCallback) -> str | None:
 
 
 class _Reporter:
-    """Stops the simulation at the recorder's events, and notices steps that passed it by."""
+    """Stops the simulation at the run's events, and notices steps that passed it by."""
 
     def __init__(
-        self, simulation: Any, callback: BiasCallback, recording: Recording, meter: Thermometer
+        self, simulation: Simulation, callback: BiasCallback, run: Run, meter: Thermometer
     ) -> None:
-        self._callback, self._recording, self._thermometer = callback, recording, meter
-        self._recorder = recording.recorder
+        self._callback, self._run, self._thermometer = callback, run, meter
         self._step, self._n_calls = simulation.currentStep, callback.n_calls
         self._time = simulation.context.getTime()
         self._has_warned = False
 
-    def describeNextReport(self, simulation: Any) -> dict[str, Any]:
+    def describeNextReport(self, simulation: Simulation) -> dict[str, Any]:
         step = simulation.currentStep
-        if step >= self._recorder.next_event and self._has_stepped(simulation, step):
+        if step >= self._run.next_event and self._has_stepped(simulation, step):
             self.report(simulation, _positions(simulation))
-        self._recording.stop_if_asked()  # here, since the other reporters have seen this step
-        steps = max(1, self._recorder.next_event - step)
+        self._run.stop_if_asked()  # here, since the other reporters have seen this step
+        steps = max(1, self._run.next_event - step)
         return {"steps": steps, "periodic": False, "include": ["positions"]}
 
-    def report(self, simulation: Any, state: Any) -> None:
+    def report(self, simulation: Simulation, state: State) -> None:
+        with self._run.findings:
+            self._report(simulation, state)
+
+    def _report(self, simulation: Simulation, state: State) -> None:
         callback, step = self._callback, simulation.currentStep
-        if step > self._recorder.next_event:
+        if step > self._run.next_event:
             self._warn_of_missed_steps(simulation, step)
         # With too few calls, a checkpoint was loaded or the force has been taken away.
         if self._lacks_calls(step) and (problem := _why_not_applied(simulation, callback)):
             raise RunError(f"step {step}: {problem}")
         callback.compute(state, callback.adapter.atoms)
-        if self._recording.advance(step, _timestep(simulation), callback.adapter.sample()):
+        if self._run.follow(step, _timestep(simulation), callback.adapter.sample()):
             self._thermometer.check_set_points()
         self._thermometer.sample_if_due(step)
         self._step, self._n_calls, self._time = step, callback.n_calls, state.getTime()
 
-    def _has_stepped(self, simulation: Any, step: int) -> bool:
+    def _has_stepped(self, simulation: Simulation, step: int) -> bool:
         """Whether dynamics led here, and not a checkpoint or a counter that was set."""
         return not self._lacks_calls(step) and simulation.context.getTime() != self._time
 
     def _lacks_calls(self, step: int) -> bool:
         return bool(self._callback.n_calls - self._n_calls < step - self._step)
 
-    def _warn_of_missed_steps(self, simulation: Any, step: int) -> None:
-        settings = self._recorder.settings
+    def _warn_of_missed_steps(self, simulation: Simulation, step: int) -> None:
+        settings = self._run.settings
         intervals = [settings.stride] if settings.frozen else [settings.stride, settings.pace]
         has_missed = any(step // every > self._step // every for every in intervals)
         if has_missed and not self._has_warned and self._has_stepped(simulation, step):
@@ -233,9 +250,9 @@ class _Reporter:
             )
 
 
-def _positions(simulation: Any) -> Any:
+def _positions(simulation: Simulation) -> State:
     return simulation.context.getState(positions=True)
 
 
-def _timestep(simulation: Any) -> float:
+def _timestep(simulation: Simulation) -> float:
     return float(simulation.integrator.getStepSize() / unit.picosecond)

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import openmm
 from openmm import unit
+from openmm.app import Simulation, Topology
 
 from ..checks.mobility import Constraints
 from ..checks.temperature import TemperatureCheck
@@ -20,14 +20,14 @@ _CUSTOM_SET_POINTS = {"kT": 1 / BOLTZMANN, "kBT": 1 / BOLTZMANN, "temperature": 
 _NOT_KINETIC = (openmm.BrownianIntegrator, openmm.RPMDIntegrator, openmm.QTBIntegrator)
 
 
-def current_integrator(simulation: Any) -> Any:
+def current_integrator(simulation: Simulation) -> openmm.Integrator:
     integrator = simulation.integrator
     while isinstance(integrator, openmm.CompoundIntegrator):
         integrator = integrator.getIntegrator(integrator.getCurrentIntegrator())
     return integrator
 
 
-def applied_groups(simulation: Any) -> int:
+def applied_groups(simulation: Simulation) -> int:
     """The force groups that move the particles, as a bit mask."""
     integrator = current_integrator(simulation)
     everything = integrator.getIntegrationForceGroups() & 0xFFFFFFFF
@@ -43,13 +43,13 @@ def applied_groups(simulation: Any) -> int:
     return mask
 
 
-def masses_of(system: Any) -> np.ndarray:
+def masses_of(system: openmm.System) -> np.ndarray:
     """(particles), in daltons."""
     masses = map(system.getParticleMass, range(system.getNumParticles()))
     return np.array([mass.value_in_unit(unit.dalton) for mass in masses])
 
 
-def described(system: Any, topology: Any) -> SystemAtoms:
+def described(system: openmm.System, topology: Topology | None) -> SystemAtoms:
     """For a config's selections and centres of mass."""
     masses, elements = masses_of(system), None
     if topology is not None:
@@ -61,7 +61,7 @@ def described(system: Any, topology: Any) -> SystemAtoms:
     return SystemAtoms(ids=np.arange(1, len(masses) + 1), masses=masses, elements=elements)
 
 
-def constraints_of(system: Any, masses: np.ndarray) -> Constraints:
+def constraints_of(system: openmm.System, masses: np.ndarray) -> Constraints:
     fixed = np.zeros((len(masses), 3), dtype=bool)
     # A virtual site hands its force on to the particles that define it.
     fixed[[k for k in np.flatnonzero(masses == 0).tolist() if not system.isVirtualSite(k)]] = True
@@ -70,7 +70,7 @@ def constraints_of(system: Any, masses: np.ndarray) -> Constraints:
     return Constraints(fixed, np.array(pairs, dtype=np.int64).reshape(-1, 2), box_moves)
 
 
-def bonds_of(simulation: Any, rigid_pairs: np.ndarray) -> np.ndarray:
+def bonds_of(simulation: Simulation, rigid_pairs: np.ndarray) -> np.ndarray:
     """(bonds, 2) indices, from the topology, the bond forces and the constraints."""
     topology = simulation.topology
     pairs = [] if topology is None else [[a.index, b.index] for a, b in topology.bonds()]
@@ -84,7 +84,7 @@ class Thermometer:
     """Feeds a simulation's set points and kinetic energy to the check of its temperature."""
 
     def __init__(
-        self, simulation: Any, check: TemperatureCheck, masses: np.ndarray, pairs: np.ndarray
+        self, simulation: Simulation, check: TemperatureCheck, masses: np.ndarray, pairs: np.ndarray
     ) -> None:
         self._simulation, self._check, self._masses = simulation, check, masses
         self._n_constraints = int((masses[pairs] > 0).all(axis=1).sum())
@@ -117,13 +117,13 @@ class Thermometer:
         self._check.sample(step, energy, degrees, unsure=3 * self._n_drudes)
 
 
-def _is_switched_on(force: Any, context: Any) -> bool:
+def _is_switched_on(force: openmm.Force, context: openmm.Context) -> bool:
     if isinstance(force, openmm.AndersenThermostat):
         return bool(context.getParameter(force.CollisionFrequency()) > 0)
     return bool(force.getFrequency() > 0) if hasattr(force, "getFrequency") else True
 
 
-def _set_points(integrator: Any) -> Iterator[tuple[str, float]]:
+def _set_points(integrator: openmm.Integrator) -> Iterator[tuple[str, float]]:
     """Each thermostat's name, and its temperature in K."""
     name = type(integrator).__name__
     if isinstance(integrator, openmm.NoseHooverIntegrator):
@@ -139,7 +139,7 @@ def _set_points(integrator: Any) -> Iterator[tuple[str, float]]:
                     yield f"{name}'s {variable}", kelvin
 
 
-def _has_thermal_velocities(integrator: Any) -> bool:
+def _has_thermal_velocities(integrator: openmm.Integrator) -> bool:
     if not isinstance(integrator, openmm.CustomIntegrator):
         return not isinstance(integrator, _NOT_KINETIC)
     # Brownian and Monte Carlo schemes do not build on the last velocities.

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from ..errors import warn
+from ..forces.sample import Sample
 from ..metadynamics import Hills, TTMetadynamics
 from ..store.checkpoints import load_arrays, state_arrays
-from ..store.records import hill_dtype
+from ..store.records import hill_dtype_of
 from ..store.run_writer import HillWriter
 from .processes import Processes
 
@@ -24,8 +25,7 @@ class Request(NamedTuple):
     walker: int  # the first of its batch
     ticks: int
     time: float
-    values: np.ndarray  # (batch, D)
-    term_energies: np.ndarray | None  # (batch, terms)
+    sample: Sample
 
 
 class Message(NamedTuple):
@@ -52,7 +52,7 @@ class HillExchange:
     ) -> None:
         self._metad, self._processes, self._writer = metad, processes, writer
         self.next_round, self._has_checked_walkers = next_round, False
-        self._dtype = hill_dtype(metad.bias.dimension, metad.bias.n_heights())
+        self._dtype = hill_dtype_of(metad)
 
     def synchronise(
         self, message: Message, deposit_alone: LoneDeposit | None = None
@@ -67,9 +67,10 @@ class HillExchange:
                 if deposit_alone is None:
                     self._deposit(messages)
                 elif (request := messages[0].request) is not None:
-                    self._metad.warn_if_outside(request.values)
+                    values = request.sample.values[:, : self._metad.bias.dimension]
+                    self._metad.warn_if_outside(values)
                     origin = (request.walker, request.ticks, request.time)
-                    self._log(request.values, deposit_alone(), [origin])
+                    self._log(values, deposit_alone(), [origin])
                     self._save_if_due()
                 return messages
             if not message.is_ready:
@@ -79,15 +80,19 @@ class HillExchange:
         requests = [m.request for m in messages if m.request is not None]
         if not requests:
             return
-        values = np.concatenate([request.values for request in requests])
+        samples = [request.sample for request in requests]
+        values = np.concatenate([sample.values for sample in samples])
         if self._writer is not None and not self._has_checked_walkers:
             self._has_checked_walkers = True
             _warn_about_walkers(values, {m.step for m in messages if m.request is not None})
         like = self._metad.geometry
-        known = [r.term_energies for r in requests if r.term_energies is not None]
+        known = [s.term_energies for s in samples if s.term_energies is not None]
         energies = torch.from_numpy(np.concatenate(known)).to(like) if known else None
-        hills = self._metad.propose_hills(torch.from_numpy(values).to(like), energies)
-        origins = [(r.walker + k, r.ticks, r.time) for r in requests for k in range(len(r.values))]
+        biased = torch.from_numpy(values[:, : self._metad.bias.dimension].copy()).to(like)
+        hills = self._metad.propose_hills(biased, energies)
+        origins = [
+            (r.walker + k, r.ticks, r.time) for r in requests for k in range(len(r.sample.values))
+        ]
         self.apply(hills, origins, self._compress_on_root)
 
     def apply(self, hills: Hills, origins: list[Origin], compress: Callable[[], object]) -> None:
@@ -137,5 +142,6 @@ def _warn_about_walkers(values: np.ndarray, steps: set[int]) -> None:
     if len(steps) > 1:
         warn(
             f"the walkers are at different steps ({sorted(steps)}), so their periodic restart "
-            "files will not match; put reset_timestep after minimize"
+            "files will not match; put reset_timestep after minimize",
+            bears_on_results=False,
         )

@@ -4,11 +4,12 @@ import time
 
 import numpy as np
 
+from ..forces.sample import Sample
 from ..io.files import Appender
 from ..metadynamics import TTMetadynamics
 from ..store.run_folder import Layout
 from ..store.run_writer import HillWriter
-from ..store.text_formats import ColvarFormat, Energies
+from ..store.text_formats import ColvarFormat
 from ..store.timeline import Segment
 from .processes import Processes
 
@@ -32,10 +33,10 @@ class Output:
         self._files = [file for file in (self.colvar, self._timeline, self.hills) if file]
         self._flushed_at = time.monotonic()
 
-    def write_row(self, now: float, values: np.ndarray, bias: Energies, energy: Energies) -> None:
+    def write_row(self, now: float, sample: Sample) -> None:
         if self.colvar is not None:
-            self.colvar.write(self.colvar_format.lines(now, values, bias, energy))
-            self._metad.warn_if_outside(values)
+            self.colvar.write(self.colvar_format.lines(now, *sample[:3]))
+            self._metad.warn_if_outside(sample.values)
 
     def write_segment(self, segment: Segment, values: np.ndarray | None, is_end: bool) -> None:
         if self._timeline is not None:

@@ -25,6 +25,11 @@ class Processes:
 
     def split(self, walkers: int) -> None:
         """Share the ranks out evenly."""
+        if (ranks := self.walkers * self.ranks_per_walker) % walkers:
+            raise InputError(
+                f"{walkers} walkers need a multiple of {walkers} MPI ranks, found {ranks}; "
+                f"start with: mpiexec -n {walkers} ttmetad run ..."
+            )
 
     def gather(self, item: Any) -> list[Any]:
         """Every process's item, on every process."""
@@ -61,6 +66,7 @@ class MpiProcesses(Processes):
         self.ranks_per_walker, self.walker_comm = world.size, world.Dup()
 
     def split(self, walkers: int) -> None:
+        super().split(walkers)
         self.walkers, self.ranks_per_walker = walkers, self._world.size // walkers
         self.walker = self._world.rank // self.ranks_per_walker
         self.walker_comm = self._world.Split(self.walker)
@@ -117,14 +123,11 @@ def _once(comm: Any, work: Callable[[], Result]) -> Result:
     return outcome
 
 
-def form_walkers(processes: Processes, walkers: int) -> None:
-    ranks = processes.walkers * processes.ranks_per_walker
-    if ranks % walkers:
-        raise InputError(
-            f"{walkers} walkers need a multiple of {walkers} MPI ranks, found {ranks}; "
-            f"start with: mpiexec -n {walkers} ttmetad run ..."
-        )
-    processes.split(walkers)
+def start_walkers() -> Processes:
+    """A walker, or a batch of them, on each MPI rank."""
+    processes = start_processes(extra="mpi")
+    processes.split(processes.ranks_per_walker)
+    return processes
 
 
 def start_processes(extra: str) -> Processes:

@@ -57,18 +57,12 @@ class Progress:
         scale, unit = self._speed_unit
         days = max(time.monotonic() - self._began[0], 1e-9) / 86400
         speed = (simulated - self._began[1]) * scale / days
-        ranks = self._metad.ranks or [1]
-        shown = (
-            f"ranks {' '.join(map(str, ranks))}" if len(ranks) < 4 else f"ranks up to {max(ranks)}"
-        )
         rate = f"{speed:,.0f}" if speed >= 100 else f"{speed:.3g}"
-        bias = (
-            f"{self._metad.n_hills} hills, {shown}"
-            if self._metad.hills_until_compression() < math.inf
-            else self._dense()
-        )
-        return f"step {step}, {rate} {unit}/day, {status}, {bias}"
-
-    def _dense(self) -> str:
-        hills = self._metad.n_hills
-        return f"{hills} hills" if hills else "parallel bias alone"
+        parts, metad = [f"step {step}", f"{rate} {unit}/day", status], self._metad
+        if metad.hills_until_compression() < math.inf:
+            ranks = metad.ranks or [1]
+            shown = " ".join(map(str, ranks)) if len(ranks) < 4 else f"up to {max(ranks)}"
+            parts += [f"{metad.n_hills} hills", f"ranks {shown}"]
+        elif metad.bias.terms:
+            parts.append(f"{metad.n_hills} hills" if metad.n_hills else "parallel bias alone")
+        return ", ".join(parts)

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
 from ..store.checkpoints import state_arrays
 from ..store.rollback import Moment, find_moment, hills_until, roll_back
 from ..store.run_folder import RunFolder
-from ..store.run_writer import check_is_free, lock_folder
 from ..store.settings import RunSettings, differences
 
 
@@ -21,14 +19,6 @@ class ResumePoint(NamedTuple):
     n_hills: int
     next_round: int
     state: dict[str, np.ndarray]  # of the bias
-
-
-def check_destination(out: PathLike, resume: bool) -> None:
-    if resume:
-        RunFolder(out)
-        lock_folder(out).release()
-    else:
-        check_is_free(out, "resume it (--resume), or choose another folder")
 
 
 def check_same_run(folder: RunFolder, settings: RunSettings) -> None:

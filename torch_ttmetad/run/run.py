@@ -1,267 +1,266 @@
-"""Recording a run, for all engines: what is due at a step, and in which order."""
+"""A run of any engine. It owns the bias and the folder from its opening to its close."""
 
+import signal
 import sys
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
+from filelock import FileLock
 
-from ..cvs.collection import adopt_anchors
-from ..errors import InputError
+from ..cvs.collection import adopt_anchors, describe
+from ..errors import InputError, describe_error, error_context, whole_number
+from ..forces.sample import Sample
 from ..io.files import PathLike
-from ..metadynamics import Hills, TTMetadynamics
-from ..store.checkpoints import load_arrays
-from ..store.run_folder import Layout, RunFolder
-from ..store.run_writer import create_folder, lock_folder
+from ..limits import MAX_WALKERS
+from ..metadynamics import TTMetadynamics
+from ..store.checkpoints import load_arrays, state_arrays
+from ..store.run_folder import Layout, RunFolder, load
+from ..store.run_writer import check_is_free, create_folder, lock_folder
 from ..store.settings import RunSettings, describe_metadynamics
-from ..store.text_formats import Energies
-from .clock import Clock
-from .hill_exchange import HillExchange, LoneDeposit, Message, Request
-from .output import Output
-from .processes import Processes
-from .progress import Progress
-from .resume import check_destination, check_same_run, check_same_walkers, go_back
-from .schedule import HILLS_A_TURN, Schedule, Scheduler
+from ..transfer import adopt
+from .findings import Findings
+from .processes import Processes, start_walkers
+from .recorder import Recorder
+from .resume import check_same_run, check_same_walkers, go_back
+from .schedule import Scheduler
+from .signals import StopSignals
+from .source import BiasSource
 
 
-class RunRecorder:
+@dataclass(frozen=True)
+class Options:
+    """What a user asks of a run, as the engines' `record` documents it."""
+
+    pace: int | None = None
+    stride: int | None = None
+    walkers: int | None = None
+    resume: bool = False
+    start_from: PathLike | None = None
+    frozen: bool = False
+
+
+class _Stop(BaseException):
+    """Unwinds the engine's loop and the user's, past any `except Exception`."""
+
+
+class Run(Recorder):
     """One process's part in a run. Nothing is written before dynamics begins.
 
-    An engine calls `begin` where dynamics starts, then `advance` at each step that reaches
-    `next_event` (or at every step), and `close` at the end. To resume it calls `restore` first.
-    `values` is (batch, CVs), biased then logged; `bias` and `energy` (with walls) are (batch).
+    Making it checks all that needs no system. An engine then calls `open` with the bias, `settle`
+    once the CVs have been evaluated, `begin` and `advance` for its steps, and at last `close`.
+
+    An engine that Python drives enters it as a context, and calls `start` for the first three.
+    A signal then ends the block at the next `stop_if_asked`: the folder is saved, the engine
+    leaves a restart file, and the process exits with 0, or gets its KeyboardInterrupt. An error
+    on one MPI rank ends all of them.
+
+    processes: of an engine that shares one system between MPI ranks, and handles signals itself.
     """
 
     def __init__(
         self,
-        metad: TTMetadynamics,
+        source: BiasSource,
         out: PathLike,
-        schedule: Schedule,
-        engine: str,
-        *,
-        resume: bool = False,
+        options: Options,
         processes: Processes | None = None,
-        **settings: Any,
     ) -> None:
-        self.metad, self.layout, self.processes = metad, Layout(out), processes or Processes()
-        self.processes.on_root(lambda: check_destination(out, resume))
-        if resume:
-            stored = self.processes.on_root(lambda: RunFolder(out).settings.metadynamics)
+        if source.recording_to is not None:
+            raise InputError(f"already recording to {source.recording_to}")
+        self.schedule, walkers = source.schedule(options.pace, options.stride, options.walkers)
+        self.walkers = whole_number(walkers, "walkers", 1, MAX_WALKERS)
+        signals = StopSignals(spares_users_handlers=processes is None)
+        super().__init__(processes or (start_walkers() if walkers > 1 else Processes()), signals)
+        self.source, self.out, self.resumes = source, out, options.resume
+        self.layout = Layout(Path(out).absolute())  # a script may change directory
+        self.findings = source.findings = Findings()
+        self._lock: FileLock | None = None
+        self._start_from, self._first_bias, self._frozen = options.start_from, None, options.frozen
+        if options.resume:
+            self._frozen |= RunFolder(out).settings.frozen
+            return
+        advice = "resume it (--resume), or choose another folder"
+        self.processes.on_root(lambda: check_is_free(out, advice))
+        if options.start_from is not None:
+            self._first_bias = load(options.start_from)
+        elif options.frozen and source.is_empty_config:
+            raise InputError("--frozen needs a bias to hold: add start_from (--start-from DIR)")
+
+    def open(self, metad: TTMetadynamics, **settings: Any) -> None:
+        """Claim the bias, and give it its start. `settings` are further fields of RunSettings."""
+        processes = self.processes
+        if metad.journal is not None:
+            raise InputError(
+                f"this bias is being recorded to {metad.journal.out}; end that run first, or give "
+                "this one a bias of its own"
+            )
+        self._check_walkers(settings.get("batch", 1))
+        if self.resumes:
+            stored = processes.on_root(lambda: RunFolder(self.layout.path).settings.metadynamics)
             adopt_anchors(metad.all_cvs, stored["cvs"] + stored["logged"])
-        self._scheduler = scheduler = Scheduler(schedule)
+        self.metad = metad
+        self._scheduler = Scheduler(self.schedule, metad.learns and not self._frozen)
         self.settings = RunSettings(
-            engine,
+            self.source.engine,
             describe_metadynamics(metad),
-            scheduler.pace,
-            scheduler.stride,
-            self.processes.walkers,
-            frozen=schedule.frozen,
+            self._scheduler.pace,
+            self._scheduler.stride,
+            processes.walkers,
+            frozen=self._frozen,
             **settings,
         )
-        if self.processes.walkers > 1:
-            everyones = self.processes.gather(self.settings)
-            check_same_walkers(everyones[:: self.processes.ranks_per_walker])
-        self.awaits_restore = resume
-        self.wants_stop = self.must_stop = False
-        # All processes answer one's wish at the same hill, so that their files are of one moment.
-        self.wants_restart_file = self.restart_file_is_due = False
-        self.next_event = 0
-        # Of an engine that deposits by itself: how, and what must precede a change by hand.
-        self.deposit_alone: LoneDeposit | None = None
-        self.before_change: Callable[[], None] = lambda: None
-        self.progress: Progress | None = None
-        self.clock: Clock | None = None
-        self._lock: Any = None
-        self._is_closed = False
-        if resume:
-            self.processes.on_root(self._claim_folder)
+        if processes.walkers > 1:
+            check_same_walkers(processes.gather(self.settings)[:: processes.ranks_per_walker])
+        if self.resumes:
+            processes.on_root(self._claim_folder)
+        elif self._first_bias is not None:
+            assert self._start_from is not None
+            stored = RunFolder(self._start_from).settings.metadynamics
+            with self.findings, error_context(f"cannot start from {self._start_from}"):
+                adopt(metad, self._first_bias, stored["cvs"] + stored["logged"])
+            self._first_bias = None
+        metad.journal, self.source.recording_to = self, self.out
 
-    def __enter__(self) -> "RunRecorder":
-        return self
-
-    def __exit__(self, kind: object, *_: object) -> None:
-        self.close(failed=kind is not None)
+    def _check_walkers(self, batch: int) -> None:
+        walkers, ranks = self.walkers, self.processes.walkers
+        if walkers in (1, ranks * batch):
+            return
+        if batch == 1:
+            raise InputError(
+                f"{walkers} walkers need {walkers} MPI ranks and mpi4py, found {ranks}; "
+                f"start with: mpiexec -n {walkers} python ..."
+            )
+        raise InputError(
+            f"walkers: expected {ranks * batch}, for {batch} systems on each of {ranks} "
+            f"MPI ranks, found {walkers}"
+        )
 
     def _claim_folder(self) -> None:
-        check_same_run(RunFolder(self.layout.path), self.settings)
         self._lock = lock_folder(self.layout.path)
+        check_same_run(RunFolder(self.out), self.settings)
+
+    def settle(self, step: int, values: np.ndarray, from_restart_file: bool = False) -> None:
+        """Agree on the bias to go on with. The engine must evaluate it afresh afterwards.
+
+        A run that resumes goes back to `step`, where the CVs have these (batch, CVs) values.
+        In a new one, all walkers take the root's bias and its choice of periodic images.
+        from_restart_file: the positions are from this run, so even its first step is surely meant.
+        """
+        processes, metad = self.processes, self.metad
+        if self.resumes:
+            arrivals = processes.gather((step, values[-1]))[:: processes.ranks_per_walker]
+            point = processes.on_root(
+                lambda: go_back(RunFolder(self.layout.path), metad, arrivals, from_restart_file)
+            )
+            if not processes.is_root:
+                load_arrays(metad, point.state)
+            self._open_files(point.moments[processes.walker], point.n_hills, point.next_round)
+        elif processes.walkers > 1:
+            if len(set(counts := processes.gather(metad.n_hills))) > 1:
+                raise InputError(f"walkers: expected one bias, found biases of {counts} hills")
+            cvs, state = processes.on_root(lambda: (describe(metad.all_cvs), state_arrays(metad)))
+            if not processes.is_root:
+                adopt_anchors(metad.all_cvs, cvs)
+                load_arrays(metad, state)
 
     def _create_folder(self) -> None:
-        # The CVs are anchored at their first evaluation, which may be later than our start.
+        # The CVs are anchored at their first evaluation, which may be later than `open`.
         self.settings = replace(self.settings, metadynamics=describe_metadynamics(self.metad))
         self._lock = create_folder(self.layout.path, self.settings, self.metad)
 
-    def _open(self, clock: Clock, n_hills: int, next_round: int) -> None:
-        self.output = Output(self.layout, self.metad, self.processes, self.settings.batch, n_hills)
-        self.exchange = HillExchange(self.metad, self.processes, self.output.hills, next_round)
-        self._scheduler.note_sync(clock.ticks, 1)
-        self.clock, self.metad.journal = clock, self
-
-    def restore(self, step: int, values: np.ndarray, from_restart_file: bool = False) -> None:
-        """Take the bias and the files back to where the engine is."""
-        processes = self.processes
-        arrivals = processes.gather((step, values[-1]))[:: processes.ranks_per_walker]
-        point = processes.on_root(
-            lambda: go_back(RunFolder(self.layout.path), self.metad, arrivals, from_restart_file)
-        )
-        if not processes.is_root:
-            load_arrays(self.metad, point.state)
-        moment = point.moments[processes.walker]
-        self._scheduler.note_step(moment.highest_step)
-        self._open(Clock(step, moment.clock, moment.time), point.n_hills, point.next_round)
-        self._needs_first_row = moment.colvar_end <= len(self.output.colvar_format.header)
-        self.awaits_restore = False
-
-    def begin(
-        self,
-        step: int,
-        timestep: float,
-        values: np.ndarray | None,
-        bias: Energies = (),
-        energy: Energies = (),
-        term_energies: np.ndarray | None = None,
-    ) -> None:
-        """Dynamics starts from `step`, which gets no hill. `values` is None if none were seen."""
-        if self._is_closed:
-            return
-        if self.clock is None:
-            self.processes.on_root(self._create_folder)
-            self._open(Clock(step, 0, 0.0), 0, 0)
-            self._needs_first_row = True
-        clock = self.clock
-        assert clock is not None
-        if step != clock.step or timestep != clock.timestep:
-            self._scheduler.note_step(max(step, clock.step))
-            self._start_segment(clock, step, timestep, values)
-        if self._needs_first_row and values is not None:
-            self.output.write_row(clock.time, values, bias, energy)
-        self._needs_first_row = False
-        if self.progress is not None:
-            self.progress.update(step, clock.time)
-        self._scheduler.forget_speed()
-        self._look_ahead(step, clock.ticks)
-
-    def advance(
-        self,
-        step: int,
-        timestep: float,
-        values: np.ndarray,
-        bias: Energies,
-        energy: Energies,
-        term_energies: np.ndarray | None = None,
-    ) -> bool:
-        """Dynamics has stepped onto `step`. Returns whether the bias may have changed."""
-        clock, scheduler = self.clock, self._scheduler
-        if clock is None or self._is_closed:
-            return False
-        clock.step = step
-        if step < self.next_event:
-            return False
-        ticks = clock.ticks
-        if step % scheduler.stride == 0:
-            self.output.write_row(clock.time, values, bias, energy)
-        on_pace = step % scheduler.pace == 0
-        if on_pace or scheduler.sync_is_due(ticks):
-            request = None
-            if on_pace and scheduler.is_learning and self.processes.is_leader:
-                walker, biased = (
-                    self.processes.walker * len(values),
-                    values[:, : self.metad.bias.dimension],
-                )
-                request = Request(walker, ticks, clock.time, biased, term_energies)
-            self._synchronise(clock, on_pace, request)
-        if scheduler.note_step(step) or timestep != clock.timestep:
-            self._start_segment(clock, step, timestep, values)
-        self._look_ahead(step, ticks)
-        return on_pace or self.must_stop
-
-    def _look_ahead(self, step: int, ticks: int) -> None:
-        scheduler = self._scheduler
-        self.next_event = scheduler.next_event(step, ticks, scheduler.pace, scheduler.stride)
-
-    def _start_segment(
-        self, clock: Clock, step: int, timestep: float, values: Any, is_end: bool = False
-    ) -> None:
-        segment = clock.start_segment(step, timestep, self._scheduler.is_learning)
-        self.output.write_segment(segment, values, is_end)
-
-    def _synchronise(self, clock: Clock, on_pace: bool, request: Request | None) -> None:
-        steps = self._scheduler.affordable_steps(clock.ticks)
-        message = Message(
-            on_pace, False, self.wants_stop, steps, clock.step, request, self.wants_restart_file
-        )
-        messages = self.exchange.synchronise(message, self.deposit_alone)
-        self.must_stop = any(m.wants_stop for m in messages)
-        if len(messages) == 1 or all(m.is_ready for m in messages):
-            self.restart_file_is_due = any(m.wants_restart_file for m in messages)
-        self._scheduler.note_sync(clock.ticks, min(m.steps_until_sync for m in messages))
-        self.output.flush_if_due()
-        if self.progress is not None:
-            self.progress.update(clock.step, clock.time)
-
-    @property
-    def is_recording(self) -> bool:
-        return self.clock is not None and not self._is_closed
-
-    def next_turn(self, with_hills: bool) -> int:
-        """In place of `next_event`, for an engine that writes the rows, and perhaps the hills."""
-        assert self.clock is not None
-        interval = self._scheduler.pace * (1 if with_hills else HILLS_A_TURN)
-        return self._scheduler.next_event(self.clock.step, self.clock.ticks, interval)
-
-    def flush(self) -> None:
-        """Put this process's files on the disk."""
-        self.output.flush()
-
-    # As the bias's journal: what a user does to it between steps belongs in the folder too.
-
-    def deposit_by_hand(self, hills: Hills) -> None:
-        assert self.clock is not None
-        if self.processes.walkers > 1:
-            raise InputError("deposit: walkers share their bias, so none may add hills by hand")
-        self.before_change()
-        origins = [(0, self.clock.ticks, self.clock.time)] * len(hills.values)
-        if origins:
-            self.exchange.apply(hills, origins, self.metad.compress)
-
-    def note_compression(self) -> None:
-        self.before_change()
-        if self.output.hills is not None:
-            self.output.hills.save(even_if_saved=True)
-
-    def check_state_may_change(self) -> None:
-        raise InputError(
-            f"load_state_dict: this bias is being recorded to {self.layout.path}, whose hills "
-            "would no longer give it; load the state before the run begins"
-        )
+    def own_path(self, name: str) -> Path:
+        """The path of a file in the run folder that is this walker's alone."""
+        return self.layout.walker_path(name, self.processes.walker, self.processes.walkers)
 
     def close(self, values: np.ndarray | None = None, *, failed: bool = False) -> None:
-        """Wait for the other walkers and save. After a failure, only let go of the files.
+        """Wait for the other walkers, save, and give everything back. A failure saves nothing.
 
         An engine that runs on afterwards has a frozen bias, and nothing more is written.
         """
-        if self._is_closed:
+        if self.is_closed:
             return
-        self._is_closed, self.awaits_restore, self.next_event = True, False, sys.maxsize
         try:
-            if self.clock is not None and self.clock.timestep and not failed:
-                self._finish(self.clock, values)
+            with self.findings:
+                self._close_files(values, failed)
         finally:
-            if self.metad.journal is self:
-                self.metad.journal = None
-            if self.clock is not None:
-                self.output.close()
+            self.findings.keep_in(None)
+            self.source.recording_to = None
+            if (metad := self.source.metad) is not None and metad.journal is self:
+                metad.journal = None
             if self._lock is not None:
                 self._lock.release()
 
-    def _finish(self, clock: Clock, values: np.ndarray | None) -> None:
-        self._start_segment(clock, clock.step, clock.timestep, values, is_end=True)
-        farewell = Message(True, True, False, self.settings.pace, clock.step, None)
-        while not all(m.is_finished for m in self.exchange.synchronise(farewell)):
-            pass
-        self.output.flush()
-        if self.output.hills is not None:
-            self.output.hills.save()
-        if self.progress is not None:
-            self.progress.finish(clock.step, clock.time)
+    # For the engines that Python drives.
+
+    def __enter__(self) -> Self:
+        self.source.recording_to = self.out
+        return self
+
+    def start(
+        self,
+        metad: TTMetadynamics,
+        step: int,
+        timestep: float,
+        sample: Callable[[], Sample],
+        save_restart: Callable[[], str],
+        *,
+        from_restart_file: bool = False,
+        **settings: Any,
+    ) -> None:
+        """Open the run, and begin its dynamics at `step`.
+
+        sample: evaluates the present positions afresh, with the bias and the CVs as they are.
+        save_restart: is called after a signal, and returns how to go on from what it wrote.
+        """
+        self.open(metad, **settings)
+        self.settle(step, sample().values, from_restart_file)
+        self.signals.__enter__()
+        self._sample, self._save_restart = sample, save_restart
+        self.begin(step, timestep, sample())
+
+    def follow(self, step: int, timestep: float, sample: Sample) -> bool:
+        """Call `advance`, or `begin` if the user has set the step counter."""
+        assert self.clock is not None
+        if not self.clock.step <= step <= self.next_event:
+            self.begin(step, timestep, sample)
+            return False
+        return step != self.clock.step and self.advance(step, timestep, sample)
+
+    def stop_if_asked(self) -> None:
+        """Call between steps, once the engine's own output has seen the last one."""
+        if self.must_stop:
+            raise _Stop
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        was_stopped = False
+        try:
+            if error is not None and not isinstance(error, _Stop):
+                self.processes.fail(describe_error(error))
+            elif self.is_recording:
+                was_stopped = self._finish()
+        except BaseException as failure:
+            self.processes.fail(describe_error(failure))
+            raise
+        finally:
+            self.close(failed=True)
+            self.signals.__exit__()
+        if was_stopped:
+            is_ctrl_c = signal.SIGINT in self.signals.received
+            raise (KeyboardInterrupt() if is_ctrl_c else SystemExit(0)) from None
+
+    def _finish(self) -> bool:
+        """Returns whether a signal has come, to any walker."""
+        self.close(self._sample().values if self.must_stop else None)
+        if not any(self.processes.gather(bool(self.signals.received))):
+            return False
+        advice = self.processes.gather(self._save_restart())[0]
+        if self.processes.walkers > 1:
+            advice += " (each walker has its own file)"
+        self.announce_stop(advice)
+        return True
+
+    def announce_stop(self, advice: str) -> None:
+        if self.processes.is_root and self.clock is not None:
+            print(f"stopped by a signal at step {self.clock.step}; {advice}", file=sys.stderr)

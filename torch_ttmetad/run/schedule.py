@@ -1,4 +1,4 @@
-"""When hills fall, when rows are written, and when the processes synchronise."""
+"""A run's own time, and when hills fall, rows are written and the processes synchronise."""
 
 import math
 import time
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..errors import whole_number
 from ..schema import DEFAULT_STRIDE
+from ..store.timeline import Segment
 
 _SECONDS_BETWEEN_SYNCS = 1.0  # at most, so that a slow system still answers a signal
 HILLS_A_TURN = 100  # at most, where compiled code deposits them
@@ -18,7 +19,6 @@ class Schedule:
     pace: int
     stride: int | None = None
     freeze_at: int | None = None
-    frozen: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pace", whole_number(self.pace, "pace"))
@@ -28,12 +28,37 @@ class Schedule:
             whole_number(self.freeze_at, "freeze_at", 0)
 
 
+class Clock:
+    """`step` is the engine's last step, which may jump; our `ticks` and `time` only rise."""
+
+    def __init__(self, step: int, ticks: int, time: float) -> None:
+        self.step, self.segment = step, Segment(step, ticks, time, 0.0)
+
+    @property
+    def ticks(self) -> int:
+        return self.segment.ticks_at(self.step)
+
+    @property
+    def time(self) -> float:
+        return self.segment.time_at(self.step)
+
+    @property
+    def timestep(self) -> float:
+        return self.segment.timestep
+
+    def start_segment(self, step: int, timestep: float, is_learning: bool) -> Segment:
+        """From now on the present moment is called `step`."""
+        self.segment = Segment(step, self.ticks, self.time, timestep, is_learning)
+        self.step = step
+        return self.segment
+
+
 class Scheduler:
     """Follows a schedule through a run. Steps are the engine's, and ticks are ours."""
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule, is_learning: bool) -> None:
         self.pace, self.stride = schedule.pace, schedule.stride or 1
-        self.is_learning = not schedule.frozen
+        self.is_learning = is_learning
         self._freeze_at = math.inf if schedule.freeze_at is None else schedule.freeze_at
         self._steps_until_sync = 1
         self.note_sync(0, 1)

@@ -4,20 +4,18 @@ import signal
 import threading
 from typing import Any
 
-from .run import RunRecorder
-
 _DEFAULT_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)
 
 
 class StopSignals:
-    """While in force, a signal asks the run to stop at its next synchronisation.
+    """While in force, a signal is only noted, and the run stops at its next synchronisation.
 
     spares_users_handlers: for a program of the user's, which may deal with a signal itself, and
         may do anything between steps; so a second Ctrl-C interrupts it at once.
     """
 
-    def __init__(self, recorder: RunRecorder, spares_users_handlers: bool = False) -> None:
-        self._recorder, self._spares = recorder, spares_users_handlers
+    def __init__(self, spares_users_handlers: bool) -> None:
+        self._spares = spares_users_handlers
         self._previous: dict[signal.Signals, Any] = {}
         self.received: set[int] = set()
 
@@ -38,4 +36,3 @@ class StopSignals:
         if self._spares and number == signal.SIGINT and number in self.received:
             raise KeyboardInterrupt
         self.received.add(number)
-        self._recorder.wants_stop = True

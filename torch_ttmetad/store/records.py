@@ -5,16 +5,17 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..metadynamics import TTMetadynamics
 
 
-def hill_dtype(dimension: int, heights: int) -> np.dtype:
+def hill_dtype_of(metad: TTMetadynamics) -> np.dtype:
     """A hill, in the run's units. Hills of one round were tempered by the same bias."""
     return np.dtype(
         [
             *[(name, "<i8") for name in ("round", "walker", "clock")],
             ("time", "<f8"),
-            ("values", "<f8", (dimension,)),
-            ("heights", "<f8", (heights,)),
+            ("values", "<f8", (metad.bias.dimension,)),
+            ("heights", "<f8", (metad.bias.n_heights(),)),
             ("checksum", "<u8"),
         ]
     )
@@ -32,10 +33,14 @@ def segment_dtype(width: int) -> np.dtype:
     )
 
 
+def checksum_weights(dtype: np.dtype) -> np.ndarray:
+    """They are odd: any change to one word changes the sum, and a zeroed block fails."""
+    return np.arange(1, 2 * (dtype.itemsize // 8 - 1), 2, dtype=np.uint64)
+
+
 def _checksums(records: np.ndarray) -> np.ndarray:
     words = records.view("<u8").reshape(len(records), records.itemsize // 8)[:, :-1]
-    # Odd weights: any change to one word changes the sum, and a zeroed block fails.
-    return words @ np.arange(1, 2 * words.shape[1], 2, dtype=np.uint64) + np.uint64(1)
+    return words @ checksum_weights(records.dtype) + np.uint64(1)
 
 
 def with_checksums(records: np.ndarray) -> bytes:

@@ -22,13 +22,14 @@ class Moment:
     """A point in one walker's past."""
 
     step: int
-    clock: int
-    time: float
-    segment: int
-    colvar_end: int
-    highest_step: int  # that the walker had reached by then
-    values: np.ndarray | None  # of the CVs of a batch's last walker, if the folder knows them
-    is_recorded: bool  # whether every row and hill that was due by then is there
+    clock: int = 0
+    time: float = 0.0
+    segment: int = 0
+    colvar_end: int = 0
+    highest_step: int = 0  # that the walker had reached by then
+    values: np.ndarray | None = None  # of the CVs of a batch's last walker, if they are known
+    is_recorded: bool = False  # whether every row and hill that was due by then is there
+    has_rows: bool = False
 
 
 def _moments(folder: RunFolder, hills: np.ndarray, walker: int, step: int) -> list[Moment]:
@@ -52,7 +53,8 @@ def _moments(folder: RunFolder, hills: np.ndarray, walker: int, step: int) -> li
             values = np.array(row[1 : 1 + len(scales)]) / scales
         highest, recorded = timeline.highest_step(index, step), bool(has_rows and has_hills)
         moments.setdefault(
-            ticks, Moment(step, ticks, time, index, colvar_end, highest, values, recorded)
+            ticks,
+            Moment(step, ticks, time, index, colvar_end, highest, values, recorded, bool(row)),
         )
     return list(moments.values())
 

@@ -12,7 +12,7 @@ from ..errors import InputError, MetadynamicsWarning
 from ..io.files import PathLike
 from ..metadynamics import Hills, TTMetadynamics
 from .checkpoints import Checkpoints
-from .records import damaged, hill_dtype, read_records, segment_dtype
+from .records import damaged, hill_dtype_of, read_records, segment_dtype
 from .settings import FORMAT_VERSION, RunSettings, build_metadynamics
 from .timeline import Timeline
 
@@ -46,9 +46,7 @@ class RunFolder(Layout):
         except (KeyError, TypeError, InputError) as error:
             raise damaged(self.settings_path, str(error)) from None
         self.axes = self.empty_metad.all_axes
-        self.hill_dtype = hill_dtype(
-            self.empty_metad.bias.dimension, self.empty_metad.bias.n_heights()
-        )
+        self.hill_dtype = hill_dtype_of(self.empty_metad)
         self.segment_dtype = segment_dtype(len(self.axes))
 
     def _read_settings(self) -> RunSettings:

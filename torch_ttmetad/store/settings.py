@@ -13,7 +13,7 @@ from ..errors import abridged
 from ..metadynamics import TTMetadynamics
 from ..schema import METADYNAMICS, PARALLEL_BIAS, SKETCH, WALL, Section
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

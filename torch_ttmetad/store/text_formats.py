@@ -66,8 +66,11 @@ class HillsFormat:
 
 def hills_formats(metad: TTMetadynamics) -> list[HillsFormat]:
     is_alone, columns = len(metad.bias.learning_terms()) == 1, metad.bias.height_columns()
-    # A later term may take the name of a file that an earlier one leaves empty.
-    formats = {
+    # HILLS is there for every bias, if only with its header. A term may take that name.
+    every_cv = tuple(range(metad.bias.dimension))
+    empty = HillFile("HILLS", every_cv, tuple(metad.sigma), {}, metad.bias_factor)
+    formats = {"HILLS": HillsFormat(metad, empty, 0)} if every_cv else {}
+    formats |= {
         file.name: HillsFormat(metad, file, columns[name].start)
         for name, term in metad.bias.named_terms().items()
         for file in term.hill_files(is_alone)

@@ -1,15 +1,13 @@
 """The bias of a SimState, in TorchSim's units and shapes."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
+from torch_sim import SimState
 
 from ..checks.mobility import Constraints, check_cvs_can_move
-from ..cvs.base import Variable
 from ..errors import InputError
-from ..forces.batch import BatchForces, Evaluation
+from ..forces.batch import BatchForces, Evaluation, check_cvs_fit
 from ..metadynamics import TTMetadynamics
 from ..units import Units
 from .states import boxes_of, sizes_of
@@ -20,20 +18,18 @@ UNITS = Units("eV", "angstrom")
 class StateBias:
     """Works in float64 on the device of `metad`, whose units must have names."""
 
-    def __init__(self, metad: TTMetadynamics, state: Any) -> None:
+    def __init__(self, metad: TTMetadynamics, state: SimState) -> None:
         self.metad, self._forces = metad, BatchForces.fastest(metad)
         self._length = UNITS.factor("length", metad.units)
         self._energy = metad.units.factor("energy", UNITS)
-        for cv in metad.all_cvs:
-            if isinstance(cv, Variable):
-                raise InputError(
-                    f"CV '{cv.name}' is a Variable, which an engine cannot compute from "
-                    "positions; expected a CV of atoms, such as Dihedral or TorchCV"
-                )
+        check_cvs_fit(metad.all_cvs, None)
         self._neediest = max(metad.all_cvs, key=lambda cv: cv.atoms_needed)
         self._atoms = None  # that share the bias's part of per-atom results, unless all do
         if not any(cv.uses_all_atoms for cv in metad.all_cvs):
             self._atoms = torch.cat([cv.atom_indices for cv in metad.all_cvs]).unique()
+        self.check_cvs(state)
+
+    def check_cvs(self, state: SimState) -> None:
         self._forces.check_cvs(*self._batches(state)[0])
         self.refresh()
 
@@ -41,7 +37,7 @@ class StateBias:
         """Catch up with the CVs' choice of periodic images."""
         self._forces.refresh()
 
-    def _batches(self, state: Any) -> list[tuple[Tensor, Tensor | None]]:
+    def _batches(self, state: SimState) -> list[tuple[Tensor, Tensor | None]]:
         """Positions and boxes in the bias's units: one batch, or one a system if sizes differ."""
         sizes, cv = sizes_of(state), self._neediest
         if cv.atoms_needed > min(sizes):
@@ -59,15 +55,15 @@ class StateBias:
         ]
 
     def _converted(self, lengths: Tensor) -> Tensor:
-        return lengths.detach().to(self.metad.version.device).double() * self._length
+        return lengths.detach().to(self.metad.device).double() * self._length
 
-    def first_system(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
+    def first_system(self, state: SimState) -> tuple[np.ndarray, np.ndarray]:
         """Its positions and its box, in the bias's units."""
         positions, boxes = self._batches(state)[0]
         box = np.zeros((3, 3)) if boxes is None else boxes[0].cpu().numpy()
         return positions[0].cpu().numpy(), box
 
-    def check_cvs_can_move(self, state: Any, box_moves: bool) -> None:
+    def check_cvs_can_move(self, state: SimState, box_moves: bool) -> None:
         positions, boxes = self._batches(state)[0]
         free = np.zeros(positions[0].shape, dtype=bool)
         constraints = Constraints(free, np.empty((0, 2), dtype=np.int64), box_moves)
@@ -75,11 +71,11 @@ class StateBias:
             self.metad.cvs, positions[0], None if boxes is None else boxes[0], constraints
         )
 
-    def evaluate(self, state: Any, with_virial: bool = False) -> list[Evaluation]:
+    def evaluate(self, state: SimState, with_virial: bool = False) -> list[Evaluation]:
         """A single one if all systems have the same size."""
         return [self._forces(*batch, with_virial=with_virial) for batch in self._batches(state)]
 
-    def add(self, state: Any, results: dict[str, Tensor]) -> list[Evaluation]:
+    def add(self, state: SimState, results: dict[str, Tensor]) -> list[Evaluation]:
         """Add the bias to a model's results, whose tensors are left as they were."""
         has_stress = "stress" in results or "stresses" in results
         found = self.evaluate(state, has_stress)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch_sim import SimState
 from torch_sim.units import MetalUnits
 
 from ..checks.cvs import JumpWatch
 from ..errors import InputError, RunError, positive_number, warn, whole_number
 from ..forces.batch import Evaluation
-from ..run.batch import BatchRecording
-from ..run.recording import Recording
-from ..run.source import BiasSource
+from ..metadynamics import TTMetadynamics
+from ..run.batch import BatchRun
 from . import states
 from .results import BiasedResults
 
@@ -28,28 +28,26 @@ class RecordedDynamics:
     """The run begins with the first step, which alone is sure to be told the time step.
 
     name: the integrator's. first_step: None for 0, or on resuming for the folder's own state.
+    biases_in: lists the biases that a model adds.
     """
 
     def __init__(
         self,
-        recording: Recording,
-        source: BiasSource,
+        run: BatchRun,
         results: BiasedResults,
         name: str,
         first_step: int | None,
+        biases_in: Callable[[object], list[TTMetadynamics | None]],
     ) -> None:
-        self._recording, self._source, self._results, self._name = recording, source, results, name
+        self._run, self._results, self._name, self._biases_in = run, results, name, biases_in
         self._first_step = 0 if first_step is None else whole_number(first_step, "step", 0)
-        self._awaits_own_state = recording.options.resume and first_step is None
-        self._batch = BatchRecording(
-            recording, self._evaluate_afresh, lambda: states.restart_tensors(self._state)
-        )
+        self._awaits_own_state = run.resumes and first_step is None
         self._state: Any = None  # the latest
         self._dt: Any = None
         self._revision: int | None = None  # of the bias in that state's forces
 
-    def on_init(self, init: Callable[[Any], Any], state: Any, _: dict[str, Any]) -> Any:
-        if not (self._awaits_own_state and self._recording.is_entered):
+    def on_init(self, init: Callable[[Any], Any], state: SimState, _: dict[str, Any]) -> Any:
+        if self._run.is_closed or not self._awaits_own_state:
             return init(state)
         # Before as well as after: a barostat takes its reference from the cell that it is given.
         state = copy.copy(state)
@@ -57,40 +55,46 @@ class RecordedDynamics:
         states.put_back(state := init(state), saved)
         return state
 
-    def _restore(self, state: Any) -> dict[str, Tensor]:
-        self._first_step, saved = self._batch.read(states.restart_tensors(state))
+    def _restore(self, state: SimState) -> dict[str, Tensor]:
+        self._first_step, saved = self._run.read_batch(states.restart_tensors(state))
         states.put_back(state, saved)
         self._awaits_own_state = False
         return saved
 
-    def on_step(self, step: Callable[[Any], Any], state: Any, arguments: dict[str, Any]) -> Any:
-        recording, batch = self._recording, self._batch
-        if not recording.is_entered:
+    def on_step(
+        self, step: Callable[[Any], Any], state: SimState, arguments: dict[str, Any]
+    ) -> Any:
+        if self._run.is_closed:
             return step(state)
-        recording.stop_if_asked()  # here, since the trajectory has seen the last step
-        if not recording.has_begun:
+        with self._run.findings:
+            return self._step(step, state, arguments)
+
+    def _step(self, step: Callable[[Any], Any], state: SimState, arguments: dict[str, Any]) -> Any:
+        run = self._run
+        run.stop_if_asked()  # here, since the trajectory has seen the last step
+        if not run.is_recording:
             self._begin(state, arguments)
         elif state is not self._state:
             self._check_other_state(state)
         if arguments["dt"] is not self._dt:
             self._dt = arguments["dt"]
-            batch.set_timestep(_picoseconds(self._dt))
+            run.set_timestep(_picoseconds(self._dt))
         self._follow_bias(state, arguments["model"])
         n_calls = self._results.n_calls
         state = self._state = step(state)
         if self._results.n_calls == n_calls:
-            raise RunError(f"step {batch.step + 1}: {_NOT_APPLIED}")
-        if batch.count_step():
-            batch.advance(self._results.evaluation(state))
+            raise RunError(f"step {run.step + 1}: {_NOT_APPLIED}")
+        if run.count_step():
+            run.advance_batch(self._results.evaluation(state))
             self._follow_bias(state, arguments["model"])
             self._check_set_point(arguments)
             self._jumps.look(*self._bias.first_system(state))
-            batch.save_if_due()
-        if self._temperature.is_due(batch.step):
-            states.sample_temperature(state, self._temperature, batch.step)
+            run.save_if_due()
+        if self._temperature.is_due(run.step):
+            states.sample_temperature(state, self._temperature, run.step)
         return state
 
-    def _begin(self, state: Any, arguments: dict[str, Any]) -> None:
+    def _begin(self, state: SimState, arguments: dict[str, Any]) -> None:
         if not ({"model", "dt"} <= arguments.keys() and hasattr(state, "momenta")):
             raise InputError(
                 f"integrator: expected molecular dynamics, such as nvt_langevin, found "
@@ -99,13 +103,18 @@ class RecordedDynamics:
         if self._awaits_own_state:
             self._restore(state)
         states.check_are_walkers(state)
-        self._state, self._bias, source = state, self._results.bias(state), self._source
+        self._state, self._bias, source = state, self._results.bias(state), self._run.source
+        self._bias.check_cvs(state)
         n_calls = self._results.n_calls
         with self._results.reusing():
             arguments["model"](state)
         if self._results.n_calls == n_calls:
             raise InputError(_NOT_APPLIED)
-        source.check_structure(states.described(state))
+        acting = self._biases_in(arguments["model"])
+        if source.metad in acting:
+            acting.remove(source.metad)
+        source.check_is_alone(acting, "wrap the bare model")
+        source.check_structure(lambda: states.described(state))
         self._bias.check_cvs_can_move(state, not self._name.startswith(("nvt", "nve")))
         self._temperature = source.temperature_check()
         if self._name.startswith(("nvt", "npt")):
@@ -115,15 +124,17 @@ class RecordedDynamics:
         states.sample_temperature(state, self._temperature, self._first_step)
         metad, self._sizes = self._bias.metad, states.sizes_of(state)
         self._jumps = JumpWatch(metad.all_cvs, np.arange(self._sizes[0]))
-        self._batch.begin(
+        self._run.start_batch(
             metad,
             self._first_step,
             _picoseconds(arguments["dt"]),
+            self._evaluate_afresh,
+            lambda: states.restart_tensors(self._state),
             batch=len(self._sizes),
             periodic=states.periodicity(state).tolist(),
         )
 
-    def _check_other_state(self, state: Any) -> None:
+    def _check_other_state(self, state: SimState) -> None:
         """A second `integrate` goes on with the run."""
         if (sizes := states.sizes_of(state)) != self._sizes:
             raise InputError(
@@ -140,7 +151,7 @@ class RecordedDynamics:
         self._bias.refresh()
         return self._bias.evaluate(self._state)[0]
 
-    def _follow_bias(self, state: Any, model: Any) -> None:
+    def _follow_bias(self, state: SimState, model: Any) -> None:
         """A step starts from the forces in the state, which a hill has made stale."""
         if self._revision != self._bias.metad.revision:
             with self._results.reusing():
@@ -148,8 +159,8 @@ class RecordedDynamics:
             self._revision = self._bias.metad.revision
 
     def finish(self) -> None:
-        if self._recording.has_begun:
-            self._batch.finish()
+        if self._run.is_recording:
+            self._run.finish_batch()
         elif self._results.n_calls:
             warn(
                 "record() saw no step, and wrote nothing; expected the integrator that it yields "

@@ -4,13 +4,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch_sim import SimState
 from torch_sim.models.interface import ModelInterface
 
 from ..errors import InputError
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
+from ..run.batch import BatchRun
+from ..run.run import Options
 from ..run.source import BiasSource
 from .bias import UNITS
 from .dynamics import RecordedDynamics
@@ -55,7 +57,7 @@ class MetadynamicsModel(ModelInterface):
         8
     """
 
-    def __init__(self, model: Any, metad: TTMetadynamics | PathLike) -> None:
+    def __init__(self, model: ModelInterface, metad: TTMetadynamics | PathLike) -> None:
         super().__init__()
         if isinstance(model, MetadynamicsModel) and model.adds(metad):
             raise InputError(
@@ -100,7 +102,7 @@ class MetadynamicsModel(ModelInterface):
     def memory_scales_with(self) -> Any:
         return getattr(self.model, "memory_scales_with", "n_atoms_x_density")
 
-    def forward(self, state: Any, **options: Any) -> dict[str, Tensor]:
+    def forward(self, state: SimState | dict[str, Any], **options: Any) -> dict[str, Tensor]:
         """The biased results, as `model(state)`.
 
         Args:
@@ -145,22 +147,21 @@ class MetadynamicsModel(ModelInterface):
             resume: Go on in `out`, with the positions, cells and momenta that it saved last.
             step: That of the first state, by default 0. With `resume`, go on from that state of
                 yours, such as a trajectory's frame, and not from the saved one.
-            start_from: The folder of a run of any engine, whose bias is the first one here.
+            start_from: The folder of a run of any engine, whose bias replaces this one.
             frozen: The bias acts, but no hills fall.
 
         Yields:
             The integrator to use in place of `integrator`, in `integrate` or a loop of your own.
         """
-        with self._source.recording(
-            out,
-            pace=pace,
-            stride=stride,
-            walkers=walkers,
-            resume=resume,
-            start_from=start_from,
-            frozen=frozen,
-        ) as recording:
-            name = name_of(integrator)
-            dynamics = RecordedDynamics(recording, self._source, self._results, name, step)
+        with BatchRun(
+            self._source, out, Options(pace, stride, walkers, resume, start_from, frozen)
+        ) as run:
+            dynamics = RecordedDynamics(run, self._results, name_of(integrator), step, _biases_in)
             yield watched(integrator, dynamics.on_init, dynamics.on_step)
             dynamics.finish()
+
+
+def _biases_in(model: object) -> list[TTMetadynamics | None]:
+    """The biases that a model adds, itself or through those that it holds."""
+    parts = model.modules() if isinstance(model, nn.Module) else []
+    return [part._source.metad for part in parts if isinstance(part, MetadynamicsModel)]  # noqa: SLF001

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch_sim import SimState
 
 from ..forces.batch import Evaluation
 from ..run.source import BiasSource
@@ -20,7 +21,7 @@ class _Call(NamedTuple):
     found: list[Evaluation]
     revision: int
 
-    def was_on(self, state: Any) -> bool:
+    def was_on(self, state: SimState) -> bool:
         return torch.equal(self.positions, state.positions) and torch.equal(self.cell, state.cell)
 
 
@@ -36,7 +37,7 @@ class BiasedResults:
         """A copy lays out its own kernel, since the plan holds addresses."""
         return BiasedResults, (self._source,)
 
-    def bias(self, state: Any) -> StateBias:
+    def bias(self, state: SimState) -> StateBias:
         """Made for the first state that is seen."""
         is_from_config = self._source.metad is None
         for size in dict.fromkeys(sizes_of(state)):
@@ -47,7 +48,7 @@ class BiasedResults:
             self._bias = StateBias(metad, state)
         return self._bias
 
-    def of(self, state: Any, model: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+    def of(self, state: SimState, model: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
         """`model` gives the unbiased results of `state`."""
         bias, last = self.bias(state), self._last
         is_known = self._may_reuse and last is not None and last.was_on(state)
@@ -68,7 +69,7 @@ class BiasedResults:
         finally:
             self._may_reuse = False
 
-    def evaluation(self, state: Any) -> Evaluation:
+    def evaluation(self, state: SimState) -> Evaluation:
         """Of systems of one size: the last call's, if that still holds."""
         bias, last = self.bias(state), self._last
         if last is not None and last.revision == bias.metad.revision and last.was_on(state):

@@ -1,11 +1,11 @@
 """Reading and restoring a SimState, through what TorchSim's versions have in common."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch_sim import SimState
 
 from ..checks.temperature import TemperatureCheck
 from ..config.system import SystemAtoms
@@ -14,23 +14,23 @@ from ..errors import InputError, warn
 _CONSERVED_MOMENTA = 6  # of each system
 
 
-def sizes_of(state: Any) -> list[int]:
+def sizes_of(state: SimState) -> list[int]:
     """The number of atoms in each system."""
     return list(torch.bincount(state.system_idx).tolist())
 
 
-def periodicity(state: Any) -> Tensor:
+def periodicity(state: SimState) -> Tensor:
     """(3), from one flag or three."""
     return torch.as_tensor(state.pbc, device=state.cell.device).expand(3)
 
 
-def boxes_of(state: Any) -> Tensor | None:
+def boxes_of(state: SimState) -> Tensor | None:
     """(systems, 3, 3), with lattice vectors in rows and zeros where it is open; None in vacuum."""
     periodic = periodicity(state)
     return state.cell.mT * periodic[:, None] if periodic.any() else None
 
 
-def described(state: Any) -> SystemAtoms:
+def described(state: SimState) -> SystemAtoms:
     """The first system, for a config's selections and centres of mass."""
     from MDAnalysis.guesser.tables import Z2SYMB
 
@@ -40,7 +40,7 @@ def described(state: Any) -> SystemAtoms:
     return SystemAtoms(np.arange(1, size + 1), masses, elements)
 
 
-def check_are_walkers(state: Any) -> None:
+def check_are_walkers(state: SimState) -> None:
     """Systems that share a bias must share a free energy."""
     first, *others = state.atomic_numbers.split(sizes_of(state))
     for k, numbers in enumerate(others, 1):
@@ -56,7 +56,7 @@ def check_are_walkers(state: Any) -> None:
         )
 
 
-def sample_temperature(state: Any, check: TemperatureCheck, step: int) -> None:
+def sample_temperature(state: SimState, check: TemperatureCheck, step: int) -> None:
     """The batch's kinetic energy. Coordinates that a constraint holds have no momentum."""
     energies = state.momenta.double() ** 2 / (2 * state.masses[:, None])
     energies = energies[energies.isfinite()]
@@ -64,13 +64,13 @@ def sample_temperature(state: Any, check: TemperatureCheck, step: int) -> None:
     check.sample(step, float(energies.sum()), int(energies.count_nonzero()), unsure)
 
 
-def restart_tensors(state: Any) -> dict[str, Tensor]:
+def restart_tensors(state: SimState) -> dict[str, Tensor]:
     """A state that no integrator has seen yet has no momenta."""
     momenta = getattr(state, "momenta", state.positions)
     return {"positions": state.positions, "cell": state.cell, "momenta": momenta}
 
 
-def put_back(state: Any, saved: Mapping[str, Tensor]) -> None:
+def put_back(state: SimState, saved: Mapping[str, Tensor]) -> None:
     state.positions, state.cell = saved["positions"].clone(), saved["cell"].clone()
     if "velocities" in vars(state):  # an integrator keeps these or momenta, and derives the other
         state.velocities = saved["momenta"] / state.masses[:, None]
@@ -78,7 +78,7 @@ def put_back(state: Any, saved: Mapping[str, Tensor]) -> None:
         state.momenta = saved["momenta"].clone()
 
 
-def take_results(state: Any, results: Mapping[str, Tensor]) -> None:
+def take_results(state: SimState, results: Mapping[str, Tensor]) -> None:
     """Replace the energy, forces and stress that the next step starts with."""
     if hasattr(state, "set_constrained_forces"):
         state.set_constrained_forces(results["forces"])

@@ -1,14 +1,12 @@
 """All checks of a bias in LAMMPS, and when each is due."""
 
 import warnings
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 
-from torch_ttmetad.checks.structure import check_bonded, check_structure
-from torch_ttmetad.config.structures import StructureFile
+from torch_ttmetad.checks.structure import check_bonded
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
@@ -17,7 +15,7 @@ from torch_ttmetad.lammps_interface.checks.motion import MotionWatch
 from torch_ttmetad.lammps_interface.checks.temperature import TemperatureWatch
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.system import system_atoms
-from torch_ttmetad.metadynamics import TTMetadynamics
+from torch_ttmetad.run.run import Run
 
 _FEWEST_STEPS = 5  # between two looks at the atoms
 _TURNS = 64  # while the run doubles in length, at least
@@ -28,24 +26,19 @@ def absent_atom(whose: str, atom: int, api: LammpsApi) -> str:
 
 
 class BiasChecks:
-    """Every rank of a walker makes the same calls. `files` is None for a bias without a config."""
+    """Every rank of a walker makes the same calls."""
 
-    def __init__(
-        self,
-        fix: ExternalFix,
-        metad: TTMetadynamics,
-        evaluator: Evaluator,
-        files: Sequence[StructureFile] | None,
-    ) -> None:
+    def __init__(self, fix: ExternalFix, run: Run, evaluator: Evaluator) -> None:
+        metad = run.metad
         api, processes = fix.api, fix.processes
         self._fix, self._api, self._processes = fix, api, processes
-        self._metad, self._evaluator, self._files = metad, evaluator, files or ()
+        self._metad, self._evaluator, self._source = metad, evaluator, run.source
         self._ids = evaluator.atoms + 1
         self._identity = AtomIdentity(
             api, processes, self._ids, lambda atom: f"{self._whose(atom)}: atom {atom}"
         )
         self._motion = MotionWatch(api, processes, metad, evaluator)
-        origin = "the bias's kT" if files is None else "the config"
+        origin = "the bias's kT" if run.source.config is None else "the config"
         self._temperature = TemperatureWatch(
             api, processes, fix.fixes, fix.history, metad.kT, origin
         )
@@ -87,10 +80,7 @@ class BiasChecks:
         api, processes = self._api, self._processes
         bonds = api.bonds()
         with _speaking(processes.is_root):
-            if self._files:
-                system = replace(system_atoms(api, processes), bonds=bonds)
-                for file in self._files:
-                    check_structure(file, system)
+            self._source.check_structure(lambda: replace(system_atoms(api, processes), bonds=bonds))
             check_bonded(self._metad.all_cvs, bonds)
 
     def before_dynamics(self, step: int) -> None:
