@@ -17,6 +17,7 @@ METHODS = {
     "blocks-joint": "all pairs and joint hills",
     "ladder": "all pairs and a ladder",
 }
+FIX = "fix ttmetad all external pf/callback 1 1\n"
 HOTTEST = 750  # K
 TILT = 0.25  # kT, times the sum of sin(phi), in aib9-tilted
 
@@ -31,6 +32,10 @@ def script_text(system: str) -> str:
     """aib9-tilted has a torsion term that favours negative phi, the right-handed helix."""
     folder = example_of(system)[0]
     script = (folder / "in.lammps").read_text()
+    # A ladder needs our fix before the thermostat.
+    script = script.replace(FIX, "").replace(
+        "\nfix             thermostat", f"\n{FIX}fix thermostat"
+    )
     if system != "aib9-tilted":
         return script
     tables = tomllib.loads((folder / "paper.toml").read_text())["cv"]

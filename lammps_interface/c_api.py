@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ttmetad.errors import InputError
+from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS, fill_box
 from torch_ttmetad.run.processes import Processes
 from torch_ttmetad.units import REDUCED, Units
@@ -56,6 +56,11 @@ class LammpsApi:
         self._has_id = self.bind("has_id", c_int, c_char_p, c_char_p)
         self._id_count = self.bind("id_count", c_int, c_char_p)
         self._id_name = self.bind("id_name", c_int, c_char_p, c_int, c_char_p, c_int)
+        self._compute = self.bind(
+            "extract_compute", ctypes.POINTER(c_double), c_char_p, c_int, c_int
+        )
+        self._fix = self.bind("extract_fix", c_void_p, c_char_p, c_int, c_int, c_int, c_int)
+        self._free = ctypes.CFUNCTYPE(None, c_void_p)(self.function_address("free"))
         self._atom_count = self.bind("get_natoms", c_double)
 
     def function_address(self, name: str) -> int:
@@ -117,19 +122,29 @@ class LammpsApi:
         ]
 
     def compute_scalar(self, name: str) -> float:
-        extract = self.bind("extract_compute", ctypes.POINTER(c_double), c_char_p, c_int, c_int)
-        return float(extract(name.encode(), _GLOBAL, _SCALAR)[0])
+        return float(self.compute_numbers(name, _SCALAR)[0])
+
+    def compute_numbers(self, name: str, kind: int = _VECTOR) -> Any:
+        """A pointer to a compute's global result."""
+        numbers = self._compute(name.encode(), _GLOBAL, kind)
+        if not numbers:
+            raise RunError(f"LAMMPS could not evaluate compute {name} at this step")
+        return numbers
+
+    def fix_scalar(self, name: str) -> float:
+        return self._take(self._fix(name.encode(), _GLOBAL, _SCALAR, 0, 0))
+
+    def _take(self, where: int) -> float:
+        value = c_double.from_address(where).value
+        self._free(where)
+        return value
 
     def fix_vector(self, name: str) -> np.ndarray:
-        extract = self.bind("extract_fix", c_void_p, c_char_p, c_int, c_int, c_int, c_int)
-        free = ctypes.CFUNCTYPE(None, c_void_p)(self.function_address("free"))
-        size = extract(name.encode(), _GLOBAL, _VECTOR_SIZE, 0, 0)
-        vector = np.zeros(c_int.from_address(size).value if size else 0)
-        for k in range(len(vector)):
-            where = extract(name.encode(), _GLOBAL, _VECTOR, k, 0)
-            vector[k] = c_double.from_address(where).value
-            free(where)
-        return vector
+        size = self._fix(name.encode(), _GLOBAL, _VECTOR_SIZE, 0, 0)
+        rows = range(c_int.from_address(size).value if size else 0)
+        return np.array(
+            [self._take(self._fix(name.encode(), _GLOBAL, _VECTOR, k, 0)) for k in rows]
+        )
 
     def has_extended_particles(self) -> bool:
         shapes = ("sphere", "radius", "ellipsoid", "line", "tri", "body")

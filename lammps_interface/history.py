@@ -13,7 +13,7 @@ class Definition:
     arguments: list[str]
     origin: str  # file and line, or empty
     group: str = ""
-    switched_off: set[str] = field(default_factory=set)  # "energy", "virial": by fix_modify
+    switches: dict[str, bool] = field(default_factory=dict)  # of "energy" and "virial"
 
 
 class CommandHistory:
@@ -35,11 +35,9 @@ class CommandHistory:
                 self.fixes.pop(name, None)
                 self.revision += 1
             case ["fix_modify", name, *options] if name in self.fixes:
-                switched_off = self.fixes[name].switched_off
                 for key, value in itertools.pairwise(options):
                     if key in ("energy", "virial"):
-                        is_off = value in ("no", "off", "false", "0")
-                        (switched_off.add if is_off else switched_off.discard)(key)
+                        self.fixes[name].switches[key] = value not in ("no", "off", "false", "0")
             case ["pair_style", style, *arguments]:
                 self.pair_style = Definition(style, arguments, origin)
             case ["variable", name, "equal", formula]:

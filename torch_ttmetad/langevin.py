@@ -121,6 +121,7 @@ def run_langevin(
             forces.refresh()
             return forces(x, potential=potential)
 
+        run.prepare_ladder(x[0].numel())
         run.start_batch(
             metad, first_step, timestep, evaluate, tensors, batch=len(x), time_unit="time"
         )

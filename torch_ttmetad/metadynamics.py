@@ -24,7 +24,8 @@ from .bias.walls import Wall, Walls
 from .cvs.axes import LENGTH_POWERS
 from .cvs.base import Axis, CollectiveVariable
 from .cvs.collection import CVSet, cv_list
-from .errors import InputError, positive_number, warn, whole_number
+from .errors import InputError, abridged, positive_number, warn, whole_number
+from .ladder import Ladder, Multithermal
 from .limits import MAX_CVS
 from .tt.settings import Sketch
 from .units import Units
@@ -38,6 +39,7 @@ class Hills(NamedTuple):
 
     values: Tensor
     heights: Tensor
+    potential: Tensor | None = None  # (n): the energies of one round, for a ladder to learn from
 
 
 class Journal(Protocol):
@@ -63,7 +65,7 @@ class TTMetadynamics(nn.Module):
             logs its CVs and obeys its walls: `TTMetadynamics([], kT=1.0, logged=cvs)`.
         sigma: The standard deviation of a hill, in the CV's unit: one value, or D.
         height: Of the first joint hill, a Gaussian along all D values, in the energy unit. It may
-            be 0 beside a parallel bias.
+            be 0 beside a parallel bias or a ladder.
         bias_factor: Above 1. A hill's height is scaled by exp(-V / ((bias_factor - 1) kT)), so
             `math.inf` is plain metadynamics.
         kT: The thermal energy, in the energy unit. It is required.
@@ -73,6 +75,7 @@ class TTMetadynamics(nn.Module):
             takes as many as `sigma` needs.
         sketch: How hills are compressed; by default `Sketch()`.
         parallel_bias: A `ParallelBias`, or True for one on each CV alone.
+        multithermal: A `Multithermal`, for a ladder of temperatures beside the hills, or alone.
         walls: Harmonic walls on biased or logged CVs.
         logged: CVs that are not biased: for walls, for free energies along them, and as inputs.
         energy_unit: "kJ/mol", "kcal/mol", "eV", "hartree" or "reduced". Engines, presets and
@@ -84,6 +87,8 @@ class TTMetadynamics(nn.Module):
             `(..., D)`, and `cvs.names` lists them.
         logged (nn.Module): The same for the logged CVs.
         bias (nn.Module): `bias(values)` maps `(..., D)` to the energy `(...)`, without the walls.
+        ladder (nn.Module | None): With `multithermal`, `ladder(potential)` maps potential energies
+            `(...)` to the energy W that scaling them adds. A frame weighs exp((bias + W) / kT).
         kT (float): As given.
 
     Raises:
@@ -126,6 +131,7 @@ class TTMetadynamics(nn.Module):
         basis_size: int | Sequence[int | None] | None = None,
         sketch: Sketch | None = None,
         parallel_bias: bool | ParallelBias | None = False,
+        multithermal: Multithermal | None = None,
         walls: Sequence[Wall] = (),
         logged: Iterable[CollectiveVariable] = (),
         energy_unit: str | None = None,
@@ -138,7 +144,9 @@ class TTMetadynamics(nn.Module):
         self.sigma = checked_widths(sigma, "sigma", axes)
         self.smoothing = checked_widths(smoothing, "smoothing", axes)
         joint = JointHills(
-            positive_number(height, "height", or_zero=bool(parallel_bias) or not axes),
+            positive_number(
+                height, "height", or_zero=bool(parallel_bias or multithermal or not axes)
+            ),
             checked_bias_factor(bias_factor if axes else math.inf, "bias_factor"),
             self.sigma,
         )
@@ -157,6 +165,7 @@ class TTMetadynamics(nn.Module):
         sizes = [train.tensor_train.sizes() for train in self._trains()] or [self.basis_size or [1]]
         self.compress_every = min(map(self.sketch.interval, sizes))
         self.walls = Walls(walls, self.all_axes)
+        self.ladder = None if multithermal is None else Ladder(multithermal, self.kT)
         self.journal: Journal | None = None
         self.last_folder: str | None = None  # to which it was recorded
         LIVING.add(self)
@@ -217,6 +226,19 @@ class TTMetadynamics(nn.Module):
             energy = energy + self.walls(values)
         return energy
 
+    def scale(self, potential: Tensor) -> Tensor:
+        """The factor for the potential's forces and virial that moves walkers along the ladder.
+
+        Args:
+            potential: `(...)`: each walker's potential energy, without the bias and the walls.
+
+        Returns:
+            `(...)`, between kT / max_kT and 1, without a gradient. It is 1 without a ladder.
+        """
+        if self.ladder is None:
+            return torch.ones_like(potential)
+        return self.ladder.scale(potential)
+
     @property
     def height(self) -> float:
         """The height of the first joint hill, or 0 if there are none."""
@@ -234,7 +256,7 @@ class TTMetadynamics(nn.Module):
     @property
     def learns(self) -> bool:
         """Whether a run has anything to do at each multiple of its pace."""
-        return bool(self.bias.learning_terms())
+        return bool(self.bias.learning_terms()) or self.ladder is not None
 
     @property
     def n_pending(self) -> int:
@@ -284,20 +306,31 @@ class TTMetadynamics(nn.Module):
         """Of the values that the energy takes: those that are biased or have a wall."""
         return list(dict.fromkeys([*self.cvs.names, *(wall.cv for wall in self.walls.settings)]))
 
-    def deposit(self, values: Tensor) -> None:
+    def deposit(self, values: Tensor, potential: Tensor | None = None) -> None:
         """Add a hill at each row of CV values, tempered by the bias before this call.
 
         It compresses when that is due, and warns of the first value outside each CV's bounds.
 
         Args:
             values: `(..., D)`, in the CVs' units, as `cvs(positions, box)` gives them.
+            potential: `(...)`: each walker's potential energy, from which a ladder learns.
 
         Raises:
             InputError: If a value is not finite. No hill is then added.
         """
-        hills = self.propose_hills(
-            values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
-        )
+        if not isinstance(values, Tensor):
+            values = torch.as_tensor(values, device=self.device)
+        hills = self.propose_hills(values.detach())
+        if self.ladder is not None and potential is not None:
+            energies = torch.as_tensor(potential, dtype=torch.float64).detach().reshape(-1)
+            if len(energies) != len(hills.values) or not energies.isfinite().all():
+                raise InputError(
+                    f"potential: expected {len(hills.values)} finite energies, one for each row of "
+                    f"values, found {abridged(str(energies.tolist()))}"
+                )
+            hills = hills._replace(potential=energies if len(energies) else None)
+        elif self.ladder is not None and self.journal is None:
+            warn("deposit: the ladder learns only from the potential energy; give it as well")
         if self.journal is None:
             self.apply_hills(hills)
         else:
@@ -363,6 +396,8 @@ class TTMetadynamics(nn.Module):
         for name, term in self.bias.named_terms().items():
             if term.takes_hills():
                 term.add_hills(points, hills.heights[:, columns[name]])
+        if self.ladder is not None and hills.potential is not None:
+            self.ladder.learn(hills.potential.cpu().numpy())
         self.bias.revision += 1
         if self.hills_until_compression() <= 0:
             (compress or self.compress)()
@@ -401,6 +436,8 @@ class TTMetadynamics(nn.Module):
         if "compressor" in state["_modules"]:
             version_1.upgrade_pickled_metadynamics(state)
         super().__setstate__({"journal": None, "last_folder": None} | state)
+        if "ladder" not in self._modules:
+            self.ladder = None
         LIVING.add(self)
         self.version = torch.full_like(self.version, state_checks.STATE_VERSION)
         if "blueprint" not in state:  # before version 3
@@ -435,6 +472,8 @@ class TTMetadynamics(nn.Module):
                 ),
                 depends_on_kt=self.parallel_bias is not None,
             )
+        if self.ladder is not None:
+            self.ladder.check_state(state_dict.get(prefix + "ladder.extent"))
         version_1.move_keys(
             state_dict, prefix + "compressor.", f"{prefix}bias.{version_1.JOINT}compressor."
         )

@@ -126,6 +126,10 @@ PARALLEL_BIAS = Section(
     },
     ParallelBias,
 )
+MULTITHERMAL = Section(
+    "`[multithermal]`",
+    {"max_temperature": Key("temperature", "The temperature of the hottest rung.", REQUIRED)},
+)
 SKETCH = Section(
     "`[sketch]`",
     {
@@ -195,6 +199,7 @@ POTENTIAL = Section(
 TABLES = {
     "metadynamics": METADYNAMICS,
     "parallel_bias": PARALLEL_BIAS,
+    "multithermal": MULTITHERMAL,
     "sketch": SKETCH,
     "walkers": WALKERS,
     "output": OUTPUT,

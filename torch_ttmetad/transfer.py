@@ -16,6 +16,7 @@ from .cvs.formula import Formula
 from .cvs.graph import names_of, needed_for
 from .cvs.registry import KINDS
 from .errors import InputError, warn
+from .ladder import Ladder, Multithermal
 from .metadynamics import TTMetadynamics
 
 _SAMPLES = 64
@@ -109,6 +110,23 @@ def adopt(
     if length is not None:
         adopt_anchors(target.all_cvs, describe(source.all_cvs), length_scale=length)
     target.bias.load_state_dict(fresh.state_dict())
+
+
+def adopt_ladder(target: TTMetadynamics, source: TTMetadynamics, is_frozen: bool) -> None:
+    """A frozen run takes the weights of the rungs. Any other learns its own, which is quick.
+
+    They hold only for one potential, with one zero of energy, and nothing tells whether it is.
+    """
+    if target.ladder is None:
+        return
+    state = Ladder(Multithermal(max_kT=target.ladder.max_kT), target.kT).state_dict()
+    if is_frozen and source.ladder is not None:
+        state, energy = source.ladder.state_dict(), source.units.factor("energy", target.units)
+        target.ladder.check_state(state["extent"])
+        if not math.isclose(source.kT * energy, target.kT, rel_tol=1e-3):
+            raise InputError("its ladder starts at another temperature; expected the same")
+        state["surveyed"] = state["surveyed"] * energy
+    target.ladder.load_state_dict(state)
 
 
 def _energies(term: BiasTerm, points: Tensor) -> Tensor:

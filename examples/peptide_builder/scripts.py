@@ -71,10 +71,7 @@ if !${{resuming}} then &
 
 timestep        2
 fix             integrate all nve
-# No "zero yes": it overheats a small molecule whose masses differ.
-fix             thermostat all langevin 300 300 1000 ${{stream}}
-# Forces must be added before fix shake corrects them.
-fix ttmetad all external pf/callback 1 1
+{fixes}
 fix             constrain all shake 1e-6 50 0 m 1.008
 fix             centre all recenter 0 0 0 units box
 
@@ -87,6 +84,18 @@ run             ${{steps}} upto
 """
 
 
+THERMOSTAT = """\
+# No "zero yes": it overheats a small molecule whose masses differ.
+fix             thermostat all langevin 300 300 1000 ${stream}"""
+BIAS = """\
+# Forces must be added before fix shake corrects them.
+fix ttmetad all external pf/callback 1 1"""
+BIAS_FOR_A_LADDER = """\
+# A ladder of temperatures scales all earlier forces, so the thermostat and fix shake come later.
+fix ttmetad all external pf/callback 1 1"""
+WITH_A_LADDER = "aib9"
+
+
 def force_field_script(peptide: Peptide) -> str:
     if peptide.force_field == AMBER:
         return FORCE_FIELD.format(name="AMBER99SB-ILDN", styles=AMBER_STYLES, read=AMBER_READ)
@@ -94,7 +103,8 @@ def force_field_script(peptide: Peptide) -> str:
 
 
 def run_script(peptide: Peptide) -> str:
-    return SCRIPT.format(title=peptide.title, steps=peptide.steps)
+    fixes = [BIAS_FOR_A_LADDER, THERMOSTAT] if peptide.name == WITH_A_LADDER else [THERMOSTAT, BIAS]
+    return SCRIPT.format(title=peptide.title, steps=peptide.steps, fixes="\n".join(fixes))
 
 
 def config(structure: Structure, settings: Settings, *, paper: bool) -> str:
@@ -123,4 +133,9 @@ def config(structure: Structure, settings: Settings, *, paper: bool) -> str:
             "[metadynamics]\nbias_factor = 8\npace = 500",
             '[parallel_bias]\nblocks = "pairs"',
         ]
+        if structure.peptide.name == WITH_A_LADDER:
+            tables.append(
+                "# No pair of CVs sees the change of the helix's hand, but heat brings it about.\n"
+                "[multithermal]\nmax_temperature = 750"
+            )
     return "\n\n".join(tables) + "\n"

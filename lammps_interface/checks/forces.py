@@ -14,7 +14,7 @@ BAROSTATS = (
 )
 _OVERRIDES = ("setforce", "planeforce", "lineforce", "aveforce", "freeze", "smd/setvel")
 _INTEGRATORS = ("nve", "nvt", "npt", "nph", "gjf", "gld", "gle", "ffl", "brownian")
-_MONTE_CARLO = (
+MONTE_CARLO = (
     *("atom/swap", "neighbor/swap", "mol/swap", "gcmc", "sgcmc", "hmc", "widom"),
     "charge/regulation",
 )
@@ -65,11 +65,11 @@ def _freezes(fix: Fix, definition: Definition | None) -> bool:
 
 def check_switches(name: str, fixes: FixList, history: CommandHistory) -> Iterator[str]:
     """The same for `fix_modify` with `energy no` or `virial no`."""
-    switched_off = history.fixes[name].switched_off if name in history.fixes else set()
-    for barostat in fixes.of_family(BAROSTATS) if "virial" in switched_off else []:
+    switches = history.fixes[name].switches if name in history.fixes else {}
+    for barostat in fixes.of_family(BAROSTATS) if not switches.get("virial", True) else []:
         raise InputError(
             f"fix_modify {name} virial no: {barostat} would work with a wrong pressure; "
             "leave the virial on"
         )
-    for moves in fixes.of_family(_MONTE_CARLO) if "energy" in switched_off else []:
+    for moves in fixes.of_family(MONTE_CARLO) if not switches.get("energy", True) else []:
         yield f"fix_modify {name} energy no: the moves of {moves} would not feel that energy"

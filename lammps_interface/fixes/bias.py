@@ -25,6 +25,7 @@ from torch_ttmetad.lammps_interface.fixes.compiled_step import (
     SIEVE_SIZE,
     compiled_callback,
 )
+from torch_ttmetad.lammps_interface.fixes.heating import Heating
 from torch_ttmetad.lammps_interface.history import CommandHistory
 from torch_ttmetad.lammps_interface.system import system_atoms
 from torch_ttmetad.metadynamics import TTMetadynamics
@@ -83,6 +84,7 @@ class BiasFix(ExternalFix):
         self._style = api.unit_style()
         self._ids = self.atom_ids = evaluator.atoms + 1
         self._checks = BiasChecks(self, run, evaluator)
+        self._heating = None if metad.ladder is None else Heating(self, run, metad.ladder)
         self._checked_step = 0
         self._is_recording, self._is_settled = True, False
         exists = api.by_id(self._ids, 1, self.processes)[:, None] > 0
@@ -99,15 +101,17 @@ class BiasFix(ExternalFix):
         self._sums_in_python = ranks > 1 and self._allreduce is None
         # Inside the lmp program nothing tells us that a run has ended, to hand its hills in.
         is_alone = self.processes.walkers == 1 and not api.is_embedded
-        hills = evaluator.compiled_hills() if is_alone else None
+        hills = evaluator.compiled_hills() if is_alone and metad.ladder is None else None
         self._recording = CompiledRecording(run, evaluator.values, hills)
         run.deposit_alone = hills.deposit if hills else None
         run.before_change = self._before_change
         self._name = ctypes.create_string_buffer(self.name.encode())
+        self._forces_name = ctypes.create_string_buffer(b"f")
         self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._on_event)
         self._contexts = np.zeros(1, CONTEXT)
         self._context = self._contexts[0]
         self._context["last_step"] = _NO_STEP
+        self._set_scales(1.0, 1.0)
         if show_progress and self.processes.is_root:
             self.run.progress = Progress(
                 run.metad, self._style.time_unit, lambda: api.thermo(b"cpuremain")
@@ -117,6 +121,8 @@ class BiasFix(ExternalFix):
         api, evaluator = self.api, self._evaluator
         if api.unit_style() != self._style:
             raise InputError("units: the script changed them after the bias had begun")
+        if self._heating is not None:
+            self._heating.connect()
         self.find_fix()
         self._checks.connect()
         self._leave_dynamics()
@@ -141,13 +147,16 @@ class BiasFix(ExternalFix):
         if self._allreduce is not None:
             names = ("allreduce", "mpi_double", "mpi_sum", "mpi_comm")
             fields.update(zip(names, self._allreduce, strict=True))
+        if self._heating is not None:
+            fields["extract_atom"] = api.function_address("extract_atom")
+            fields["forces_name"] = ctypes.addressof(self._forces_name)
         for name in BOX_GLOBALS:
             fields[name] = api.global_address(name)
         for name, value in fields.items():
             self._context[name] = value
         self._timestep = ctypes.c_double.from_address(api.global_address("dt"))
         set_length = api.bind("fix_external_set_vector_length", None, c_char_p, c_int)
-        set_length(self._name, len(evaluator.values) + 1)
+        set_length(self._name, len(evaluator.values) + 1 + (self._heating is not None))
         self.register(compiled_callback().address, address(self._contexts))
 
     @contextlib.contextmanager
@@ -170,7 +179,11 @@ class BiasFix(ExternalFix):
         self._recording.hand_back()
         self._context["next_event"] = 0  # the kernel must hear of it at the next step
 
+    def _set_scales(self, now: float, later: float) -> None:
+        self._context["scale"], self._context["next_scale"] = now, later
+
     def _leave_dynamics(self) -> None:
+        self._set_scales(1.0, 1.0)  # the ladder heats only the dynamics that is recorded
         if self._context["last_step"] != _NO_STEP:
             self.catch_up()
             self._last_values = self._values.copy()
@@ -212,7 +225,11 @@ class BiasFix(ExternalFix):
         if activity != DYNAMICS:
             return
         timestep = self._timestep.value * self._style.time_scale
-        sample = evaluator.sample()
+        sample, heating = evaluator.sample(), None if run.is_closed else self._heating
+        if heating is not None:
+            if steps_into_run == 0:
+                heating.before_dynamics()
+            sample = heating.measure(step, steps_into_run == 0, sample)
         if steps_into_run == 0:
             self._checks.before_dynamics(step)
             self._checked_step = step
@@ -231,7 +248,12 @@ class BiasFix(ExternalFix):
             if run.must_stop:
                 self.end_dynamics()
         context["last_step"] = step
-        context["recording"], context["next_event"] = self._next_turn()
+        if heating is None:
+            context["recording"], context["next_event"] = self._next_turn()
+            return
+        self._set_scales(scale := heating.scale_at(step), heating.scale)
+        evaluator.virial += (scale - 1) * heating.virial()
+        context["next_event"] = min(run.next_event, heating.next_turn(step))
 
     def _next_turn(self) -> tuple[int, int]:
         """What the compiled code may record until then, and the step."""

@@ -35,13 +35,17 @@ CONTEXT = record(
     # Over several ranks: MPI's function and handles, and this rank's share and the sum.
     "allreduce mpi_double mpi_sum mpi_comm shares sums "
     # The conversation with Python. `recording` is 0 while Python writes the rows.
-    "step last_step next_event recording n_found is_handled is_disabled"
+    "step last_step next_event recording n_found is_handled is_disabled "
+    # Under a ladder: how to ask for LAMMPS's forces, and their factors at this step and later.
+    "extract_atom forces_name",
+    "scale next_scale",
 )
 _context_at = record_reader(CONTEXT)
 _fill_box = compiled(fill_box)
 _long = types.int64
 _call = c_caller(types.void, _long)
 _ask = c_caller(types.int32, _long)
+_extract = c_caller(_long, _long, _long)
 _allreduce = c_caller(types.int32, _long, _long, types.int32, _long, _long, _long)
 _set_number = c_caller(types.void, _long, _long, types.float64)
 _set_array = c_caller(types.void, _long, _long, _long)
@@ -154,16 +158,24 @@ def _step(context: Any, step: int, n_local: int, ids: int, x: int, f: int) -> No
     _evaluate(context, plan, step)
     if context.is_disabled:
         return
+    if context.scale != 1.0 and n_local:
+        rows = _extract(context.extract_atom, (context.lammps, context.forces_name))
+        unscaled = doubles(longs(rows)[0])
+        for k in range(3 * n_local):
+            forces[k] = (context.scale - 1.0) * unscaled[k]
     for slot in range(plan.n_slots):
         if places[slot] >= 0:
             for k in range(3):
-                forces[3 * places[slot] + k] = doubles(plan.forces)[3 * slot + k]
+                forces[3 * places[slot] + k] += doubles(plan.forces)[3 * slot + k]
     lammps, name = context.lammps, context.fix_name
     _set_number(context.set_energy, (lammps, name, plan.energy))
     _set_array(context.set_virial, (lammps, name, plan.virials))
     for k in range(plan.n_cvs):
         _set_element(context.set_vector, (lammps, name, k + 1, doubles(plan.values)[k]))
     _set_element(context.set_vector, (lammps, name, plan.n_cvs + 1, plan.bias))
+    if context.extract_atom:
+        _set_element(context.set_vector, (lammps, name, plan.n_cvs + 2, context.scale))
+    context.scale = context.next_scale
 
 
 @cache

@@ -14,11 +14,13 @@ from ase.calculators.mixing import Mixer
 from ase.md.md import MolecularDynamics
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ..checks.temperature import TemperatureCheck
+from ..checks.temperature import TemperatureCheck, check_is_canonical
 from ..errors import InputError, RunError, warn
 from ..forces.adapter import Adapter
+from ..forces.sample import Sample
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
+from ..run.heat_log import HeatLog
 from ..run.run import Options, Run
 from ..run.source import BiasSource
 from ..units import Units
@@ -38,6 +40,10 @@ _STRAY_STEPS = 5  # an integrator may ask for forces more than once in a step
 def _stays_true(name: str) -> bool:
     """Whether a result of the inner calculator is unchanged by the bias, or corrected for it."""
     return name in _CORRECTED or not _MECHANICAL.search(name) or bool(_SPREAD.search(name))
+
+
+def _box(atoms: Atoms) -> np.ndarray:
+    return np.asarray(atoms.cell.array * atoms.pbc[:, None])
 
 
 def _biases_in(calculator: object) -> Iterator[TTMetadynamics | None]:
@@ -65,6 +71,7 @@ class MetadynamicsCalculator(Calculator):
 
     Attributes:
         calculator (Calculator): The inner one.
+        unbiased (dict): Its last results, which neither the bias nor a ladder has touched.
 
     Examples:
         >>> from ase import Atoms, units
@@ -108,6 +115,10 @@ class MetadynamicsCalculator(Calculator):
             raise InputError("metad: a config needs its atoms; first set atoms.calc")
         return self._source.metad or self._build(self._attached)
 
+    @property
+    def unbiased(self) -> dict[str, Any]:
+        return self._unbiased
+
     def adds(self, metad: TTMetadynamics | PathLike) -> bool:
         """Whether this calculator adds that bias, or that config's."""
         return self._source.is_from(metad)
@@ -123,7 +134,7 @@ class MetadynamicsCalculator(Calculator):
     def _bias(self, atoms: Atoms) -> tuple[Adapter, float, np.ndarray, np.ndarray]:
         if self._adapter is None or self._adapter.n_atoms != len(atoms):
             self._adapter = Adapter(self._build(atoms), self._source.units, len(atoms))
-        box = atoms.cell.array * atoms.pbc[:, None]
+        box = _box(atoms)
         with self._source.findings:
             return self._adapter, *self._adapter.compute(atoms.positions[self._adapter.atoms], box)
 
@@ -180,6 +191,12 @@ class MetadynamicsCalculator(Calculator):
                 results[name] = np.array(results[name], dtype=float)
                 results[name][adapter.atoms] += part
 
+        if (ladder := self.metad.ladder) is not None and self._stray_steps is not None:
+            (added,), shares, scales = ladder.mixture(self._potential())
+            energy += added * self.metad.units.factor("energy", self._source.units)
+            for name in results.keys() & {"forces", "stress", "stresses"}:
+                if results[name] is not None:
+                    results[name] = np.multiply(results[name], shares[0] @ scales)
         add("forces", forces)
         for total, each in (("energy", "energies"), ("free_energy", "free_energies")):
             results[total] = results[total] + energy
@@ -196,6 +213,21 @@ class MetadynamicsCalculator(Calculator):
             else:
                 add(name, stress / len(forces))
         self.results, self._revision = results, self.metad.revision
+
+    def _potential(self) -> np.ndarray:
+        """The energy that the inner forces belong to, in the bias's unit, as a batch of one."""
+        factor = self._source.units.factor("energy", self.metad.units)
+        potential = np.array(self._unbiased["free_energy"], dtype=float).reshape(1) * factor
+        if not np.isfinite(potential).all():
+            raise RunError("the calculator's energy is NaN or infinite; lower max_temperature")
+        return potential
+
+    def _with_potential(self, sample: Sample, atoms: Atoms) -> Sample:
+        if self.metad.ladder is None:
+            return sample
+        if not self._is_evaluated_at(atoms):
+            self.get_potential_energy(atoms)
+        return sample._replace(potential=self._potential())
 
     def _count_stray_step(self, atoms: Atoms) -> None:
         """Dynamics changes the momenta with the positions, as an optimiser does not."""
@@ -259,7 +291,14 @@ class MetadynamicsCalculator(Calculator):
             source.require_temperature(dynamics.temp / ase_units.kB)
         temperature = source.temperature_check()
         check_temperature(dynamics, temperature)
-        adapter.check_cvs_can_move(atoms.positions, constraints_of(dynamics))
+        constraints = constraints_of(dynamics)
+        adapter.check_cvs_can_move(atoms.positions, constraints)
+        if self.metad.ladder is not None:
+            check_is_canonical(type(dynamics).__name__)
+            heat_log = HeatLog(
+                described(atoms), lambda: (atoms.get_positions()[None], _box(atoms)[None])
+            )
+            run.prepare_ladder(int((~constraints.fixed).sum()), constraints.box_moves, heat_log)
         return adapter, temperature
 
     @contextmanager
@@ -291,7 +330,8 @@ class MetadynamicsCalculator(Calculator):
                 look_for_stray_steps()
                 if not self._is_evaluated_at(atoms):
                     self._bias(atoms)
-                run.follow(dynamics.nsteps, timestep(dynamics), adapter.sample())
+                sample = self._with_potential(adapter.sample(), atoms)
+                run.follow(dynamics.nsteps, timestep(dynamics), sample)
                 self._follow_bias()  # for observers that read `results` directly
                 if dynamics.nsteps % run.settings.pace == 0 or temperature.is_due(dynamics.nsteps):
                     check_temperature(dynamics, temperature)
@@ -302,7 +342,10 @@ class MetadynamicsCalculator(Calculator):
             write_restart(path := run.own_path("stop.traj"), atoms, dynamics.nsteps)
             return f'to go on, read {path}, set nsteps to its info["step"], and resume'
 
-        start = dynamics.nsteps, timestep(dynamics), adapter.sample_afresh, save_restart
+        def sample_afresh() -> Sample:
+            return self._with_potential(adapter.sample_afresh(), atoms)
+
+        start = dynamics.nsteps, timestep(dynamics), sample_afresh, save_restart
         run.start(self.metad, *start, periodic=adapter.periodic())
         self.reset()
         self._stray_steps = 0
@@ -314,5 +357,7 @@ class MetadynamicsCalculator(Calculator):
                 look_for_stray_steps()
         finally:
             self._stray_steps = None
+            if self.metad.ladder is not None:
+                self.reset()  # it heats only what is recorded
             ours = (after_step, run.stop_if_asked)
             dynamics.observers[:] = [entry for entry in dynamics.observers if entry[0] not in ours]

@@ -1,6 +1,7 @@
 """Noticing, for every engine, that a system is at another temperature than the bias assumes."""
 
 import math
+import re
 from collections import deque
 
 import numpy as np
@@ -102,6 +103,15 @@ class TemperatureCheck:
         warn(
             f"{finding}, but {self._origin} says {self.temperature:g}{self._unit}; "
             "free energies need the two to agree"
+        )
+
+
+def check_is_canonical(name: str) -> None:
+    """For a ladder, whose weights rest on the fluctuations of the energy. `name` is a style's."""
+    if re.search("berendsen|temp/rescale|verlet|^nve", name.lower()):
+        warn(
+            f"{name} does not give the energy its canonical fluctuations, so the ladder's weights "
+            "are wrong; use Langevin, Nose-Hoover or stochastic rescaling"
         )
 
 

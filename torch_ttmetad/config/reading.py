@@ -13,6 +13,7 @@ from ..cvs.collection import adopt_anchors, describe, rebuild
 from ..errors import InputError, error_context, positive_number, suggest, whole_number
 from ..io.files import PathLike, read_text
 from ..io.topology import open_universe
+from ..ladder import Multithermal
 from ..limits import MAX_CVS
 from ..metadynamics import TTMetadynamics
 from ..schema import REQUIRED, TABLES, TOP, WALL
@@ -193,6 +194,7 @@ class Config:
                 basis_size=sizes,
                 sketch=sketch,
                 parallel_bias=self._parallel_bias({axis.quantity for axis in axes}, units),
+                multithermal=self._multithermal(boltzmann),
                 walls=[
                     wall.settings(units, quantities.get(wall.text("cv"), "number"))
                     for wall in self._walls
@@ -201,6 +203,18 @@ class Config:
                 energy_unit=units.energy,
                 length_unit=units.length,
             )
+
+    def _multithermal(self, boltzmann: float) -> Multithermal | None:
+        if "multithermal" not in self._top:
+            return None
+        table = self._tables["multithermal"]
+        hottest = positive_number(table.setting("max_temperature"), table.where("max_temperature"))
+        if hottest <= self.temperature:
+            raise InputError(
+                f"{table.where('max_temperature')}: expected more than the temperature, "
+                f"{self.temperature:g}, found {hottest:g}"
+            )
+        return Multithermal(max_kT=boltzmann * hottest)
 
     def _parallel_bias(self, quantities: set[str], units: Units) -> Any:
         if "parallel_bias" not in self._top:

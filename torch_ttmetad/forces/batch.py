@@ -32,6 +32,7 @@ class Evaluation(NamedTuple):
     term_energies: Tensor | None  # (rows, terms), from the compiled bias only
     forces: Tensor  # shaped as the positions
     virial: Tensor | None  # (..., 3, 3): -dE/d(strain), if asked for
+    potential: Tensor | None = None  # (...): the engine's energy, for a ladder
 
 
 def check_cvs_fit(cvs: Sequence[CollectiveVariable], n_atoms: int | None) -> None:
@@ -131,8 +132,8 @@ class BatchForces:
 
         positions: (..., atoms, 3), or (batch, Variables) if the CVs rest on those alone.
         box: (3) or (..., 3, 3), a lattice vector in each row; one may serve the whole batch.
-        potential: its forces are added in the same backward pass. Its energy is not, and it
-            does not see the box.
+        potential: its forces are added in the same backward pass, times the ladder's scale.
+            Its energy is not, and it does not see the box.
         """
         if self.is_stale:
             self.refresh()
@@ -150,13 +151,15 @@ class BatchForces:
             raise InputError(
                 "the CVs have no gradient: expected them to be differentiable in torch"
             )
-        total = objective.sum() if own is None else own.sum() + objective.sum()
+        total, ladder = objective.sum(), self._metad.ladder
+        if own is not None:
+            total = (own if ladder is None else own * ladder.scale(own)).sum() + total
         gradient, *by_box = torch.autograd.grad(total, inputs, allow_unused=True)
         forces = torch.zeros_like(positions) if gradient is None else -gradient
-        virial = None
+        virial, unscaled = None, None if own is None or ladder is None else own.detach()
         if with_virial:
             virial = virial_tensor(positions, forces, box, by_box[0] if by_box else None)
-        return Evaluation(values.detach(), bias, energy, terms, forces, virial)
+        return Evaluation(values.detach(), bias, energy, terms, forces, virial, unscaled)
 
     def _among_all_atoms(self, positions: Tensor) -> Tensor:
         if self._atoms is None:

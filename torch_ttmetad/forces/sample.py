@@ -14,3 +14,6 @@ class Sample(NamedTuple):
     bias: Energies
     energy: Energies  # bias and walls
     term_energies: np.ndarray | None  # (batch, terms), where the kernel has them
+    # Under a ladder, each (batch):
+    potential: np.ndarray | None = None  # the engine's energy, unscaled
+    scale: np.ndarray | None = None  # on its forces, if that is not the mean over the rungs

@@ -60,6 +60,11 @@ class MetadynamicsForce:
         self._source = BiasSource(metad, "openmm", PLUMED_UNITS)
         n_particles = system.getNumParticles()
         self.metad = self._source.build(n_particles, lambda: described(system, topology))
+        if self.metad.ladder is not None:
+            raise InputError(
+                "multithermal: OpenMM gives a force no way to scale the others; leave the ladder "
+                "out, or use LAMMPS, ASE or TorchSim"
+            )
         is_periodic = system.usesPeriodicBoundaryConditions()
         self._callback = BiasCallback(self.metad, n_particles, is_periodic)
         self.force = PythonForce(self._callback, {}, self._callback.adapter.atoms.tolist())

@@ -89,10 +89,13 @@ class BatchRun(Run):
         """Move it to the host, and wrap periodic values into their bounds."""
         parts = (found.values, found.bias, found.energy)
         values, bias, energy = (part.double().cpu().numpy().copy() for part in parts)
-        if not all(np.isfinite(array).all() for array in (values, bias, energy)):
+        potential = None if found.potential is None else found.potential.double().cpu().numpy()
+        if not all(
+            np.isfinite(a).all() for a in (values, bias, energy, potential) if a is not None
+        ):
             raise RunError(f"step {self.step}: a walker is at NaN or infinity; lower the timestep")
         for column, axis in zip(values.T, self.metad.all_axes, strict=True):
             if axis.periodic:
                 column[:] = (column - axis.lower) % axis.span + axis.lower
         terms = None if found.term_energies is None else found.term_energies.cpu().numpy()
-        return Sample(values, bias, energy, terms)
+        return Sample(values, bias, energy, terms, potential)

@@ -90,6 +90,8 @@ class HillExchange:
         energies = torch.from_numpy(np.concatenate(known)).to(like) if known else None
         biased = torch.from_numpy(values[:, : self._metad.bias.dimension].copy()).to(like)
         hills = self._metad.propose_hills(biased, energies)
+        if potentials := [s.potential for s in samples if s.potential is not None]:
+            hills = hills._replace(potential=torch.from_numpy(np.concatenate(potentials)))
         origins = [
             (r.walker + k, r.ticks, r.time) for r in requests for k in range(len(r.sample.values))
         ]
@@ -97,16 +99,25 @@ class HillExchange:
 
     def apply(self, hills: Hills, origins: list[Origin], compress: Callable[[], object]) -> None:
         """Log one round and add it to the bias."""
-        self._log(hills.values.cpu().numpy(), hills.heights.cpu().numpy(), origins)
+        potential = np.nan if hills.potential is None else hills.potential.cpu().numpy()
+        self._log(hills.values.cpu().numpy(), hills.heights.cpu().numpy(), origins, potential)
         self._metad.apply_hills(hills, compress)
         self._save_if_due()
 
-    def _log(self, values: np.ndarray, heights: np.ndarray, origins: list[Origin]) -> None:
+    def _log(
+        self,
+        values: np.ndarray,
+        heights: np.ndarray,
+        origins: list[Origin],
+        potential: np.ndarray | float = np.nan,
+    ) -> None:
         if self._writer is not None:
             records = np.empty(len(origins), self._dtype)
             records["walker"], records["clock"], records["time"] = zip(*origins, strict=True)
             records["round"] = self.next_round
             records["values"], records["heights"] = values, heights
+            if self._metad.ladder is not None:
+                records["potential"] = potential
             self._writer.append(records)
         self.next_round += 1
 

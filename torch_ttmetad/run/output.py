@@ -32,11 +32,19 @@ class Output:
             self._timeline = Appender(layout.timeline_path(processes.walker))
         self._files = [file for file in (self.colvar, self._timeline, self.hills) if file]
         self._flushed_at = time.monotonic()
+        self.changes = np.zeros(batch)  # what heat has done to each walker, as last seen
 
     def write_row(self, now: float, sample: Sample) -> None:
-        if self.colvar is not None:
-            self.colvar.write(self.colvar_format.lines(now, *sample[:3]))
-            self._metad.warn_if_outside(sample.values)
+        if self.colvar is None:
+            return
+        columns = []
+        if (ladder := self._metad.ladder) is not None:
+            assert sample.potential is not None
+            added, shares, scales = ladder.mixture(sample.potential)
+            scale = shares @ scales if sample.scale is None else sample.scale
+            columns = [sample.potential, added, scale, self.changes]
+        self.colvar.write(self.colvar_format.lines(now, *sample[:3], columns))
+        self._metad.warn_if_outside(sample.values)
 
     def write_segment(self, segment: Segment, values: np.ndarray | None, is_end: bool) -> None:
         if self._timeline is not None:

@@ -13,6 +13,7 @@ from ..store.rollback import Moment
 from ..store.run_folder import Layout
 from ..store.settings import RunSettings
 from .findings import Findings
+from .heat_log import HeatLog
 from .hill_exchange import HillExchange, LoneDeposit, Message, Request
 from .output import Output
 from .processes import Processes
@@ -46,6 +47,7 @@ class Recorder(ABC):
         self.before_change: Callable[[], None] = lambda: None
         self.progress: Progress | None = None
         self.clock: Clock | None = None
+        self._heat: HeatLog | None = None
 
     @property
     def is_recording(self) -> bool:
@@ -69,10 +71,13 @@ class Recorder(ABC):
         if self.is_closed:
             return
         if self.clock is None:
-            self.processes.on_root(self._create_folder)
+            self._create_folder()
             self._open_files(Moment(step, highest_step=step))
         clock = self.clock
         assert clock is not None
+        if self._heat is not None and not clock.timestep:
+            path = self.layout.start_path(self.processes.walker)
+            self._heat.begin(self.metad, path if self.processes.is_leader else None)
         if step != clock.step or timestep != clock.timestep:
             self._scheduler.note_step(max(step, clock.step))
             self._start_segment(clock, step, timestep, sample and sample.values)
@@ -93,6 +98,9 @@ class Recorder(ABC):
         if step < self.next_event:
             return False
         ticks, on_pace = clock.ticks, step % scheduler.pace == 0
+        if on_pace and self._heat is not None:
+            with self.findings:
+                self.output.changes = self._heat.look(step, ticks // scheduler.pace)
         if step % scheduler.stride == 0:
             self.output.write_row(clock.time, sample)
         if on_pace or scheduler.sync_is_due(ticks):

@@ -23,7 +23,7 @@ class ResumePoint(NamedTuple):
 
 def check_same_run(folder: RunFolder, settings: RunSettings) -> None:
     stored, given = asdict(folder.settings), asdict(settings)
-    del stored["engine"], stored["periodic"]
+    del stored["engine"], stored["periodic"], stored["has_barostat"]
     found = [
         *differences(stored.pop("metadynamics"), given["metadynamics"]),
         *differences(stored, given),

@@ -20,8 +20,9 @@ from ..store.checkpoints import load_arrays, state_arrays
 from ..store.run_folder import Layout, RunFolder, load
 from ..store.run_writer import check_is_free, create_folder, lock_folder
 from ..store.settings import RunSettings, describe_metadynamics
-from ..transfer import adopt
+from ..transfer import adopt, adopt_ladder
 from .findings import Findings
+from .heat_log import HeatLog
 from .processes import Processes, start_walkers
 from .recorder import Recorder
 from .resume import check_same_run, check_same_walkers, go_back
@@ -77,6 +78,7 @@ class Run(Recorder):
         self.layout = Layout(Path(out).absolute())  # a script may change directory
         self.findings = source.findings = Findings()
         self._lock: FileLock | None = None
+        self._ladder_plan = (0, False)
         self._start_from, self._first_bias, self._frozen = options.start_from, None, options.frozen
         if options.resume:
             self._frozen |= RunFolder(out).settings.frozen
@@ -120,8 +122,25 @@ class Run(Recorder):
             stored = RunFolder(self._start_from).settings.metadynamics
             with self.findings, error_context(f"cannot start from {self._start_from}"):
                 adopt(metad, self._first_bias, stored["cvs"] + stored["logged"])
+                adopt_ladder(metad, self._first_bias, self._frozen)
             self._first_bias = None
+        if (
+            self._frozen
+            and not self.resumes
+            and metad.ladder
+            and metad.ladder.rounds_of_survey_left()
+        ):
+            raise InputError(
+                "frozen: the ladder has no weights yet; start from a run that has learned them, "
+                "or leave the ladder out"
+            )
         metad.journal, self.source.recording_to = self, self.out
+
+    def prepare_ladder(
+        self, degrees: int, has_barostat: bool = False, heat_log: HeatLog | None = None
+    ) -> None:
+        """Call before the first `begin`, with the system's degrees of freedom."""
+        self._ladder_plan, self._heat = (degrees, has_barostat), heat_log
 
     def _check_walkers(self, batch: int) -> None:
         walkers, ranks = self.walkers, self.processes.walkers
@@ -166,9 +185,17 @@ class Run(Recorder):
                 load_arrays(metad, state)
 
     def _create_folder(self) -> None:
+        metad, (degrees, has_barostat) = self.metad, self._ladder_plan
+        if metad.ladder is not None:
+            metad.ladder.plan_survey(degrees, self.settings.pace)
         # The CVs are anchored at their first evaluation, which may be later than `open`.
-        self.settings = replace(self.settings, metadynamics=describe_metadynamics(self.metad))
-        self._lock = create_folder(self.layout.path, self.settings, self.metad)
+        described = describe_metadynamics(metad)
+        self.settings = replace(self.settings, metadynamics=described, has_barostat=has_barostat)
+
+        def create() -> None:
+            self._lock = create_folder(self.layout.path, self.settings, metad)
+
+        self.processes.on_root(create)
 
     def own_path(self, name: str) -> Path:
         """The path of a file in the run folder that is this walker's alone."""

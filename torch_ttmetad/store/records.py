@@ -16,6 +16,7 @@ def hill_dtype_of(metad: TTMetadynamics) -> np.dtype:
             ("time", "<f8"),
             ("values", "<f8", (metad.bias.dimension,)),
             ("heights", "<f8", (metad.bias.n_heights(),)),
+            *([("potential", "<f8")] if metad.ladder else []),
             ("checksum", "<u8"),
         ]
     )

@@ -33,6 +33,9 @@ class Layout:
     def timeline_path(self, walker: int) -> Path:
         return self.state / f"timeline-{walker}.bin"
 
+    def start_path(self, walker: int) -> Path:
+        return self.state / f"start-{walker}.npz"
+
     def walker_path(self, name: str, walker: int, walkers: int) -> Path:
         return self.path / (name if walkers == 1 else f"{name}.{walker}")
 
@@ -60,6 +63,7 @@ class RunFolder(Layout):
                 del content["written_by"]
                 if parallel := content["metadynamics"]["parallel_bias"]:
                     parallel.setdefault("blocks", None)  # version 1 had none
+                content["metadynamics"].setdefault("multithermal", None)  # new in version 3
                 return RunSettings(**content)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise damaged(self.settings_path, str(error)) from None
@@ -130,9 +134,11 @@ class RunFolder(Layout):
         raise damaged(self.checkpoints.path(0), "no such file")
 
 
-def as_hills(records: np.ndarray, metad: TTMetadynamics) -> Hills:
-    like = metad.geometry
-    return Hills(*(torch.from_numpy(records[name].copy()).to(like) for name in Hills._fields))
+def rounds_of_potentials(hills: np.ndarray) -> list[np.ndarray]:
+    """The energies of each round that a ladder learned from. Hills by hand may have none."""
+    known = hills[["round", "potential"]][np.isfinite(hills["potential"])]
+    starts = np.flatnonzero(np.diff(known["round"], prepend=-1))
+    return np.split(known["potential"].copy(), starts)[1:]
 
 
 def replay(metad: TTMetadynamics, hills: np.ndarray) -> None:
@@ -144,8 +150,12 @@ def replay(metad: TTMetadynamics, hills: np.ndarray) -> None:
         stop = last + 1
         while stop < len(hills) and rounds[stop] == rounds[last]:
             stop += 1
-        metad.apply_hills(as_hills(hills[start:stop], metad))
+        columns = (hills[name][start:stop].copy() for name in ("values", "heights"))
+        metad.apply_hills(Hills(*(torch.from_numpy(c).to(metad.geometry) for c in columns)))
         start = stop
+    if metad.ladder is not None:
+        for energies in rounds_of_potentials(hills):
+            metad.ladder.learn(energies)
 
 
 def load(path: PathLike) -> TTMetadynamics:

@@ -10,6 +10,7 @@ from .. import __version__
 from ..cvs.collection import describe, rebuild
 from ..cvs.registry import KINDS
 from ..errors import abridged
+from ..ladder import Multithermal
 from ..metadynamics import TTMetadynamics
 from ..schema import METADYNAMICS, PARALLEL_BIAS, SKETCH, WALL, Section
 
@@ -28,6 +29,7 @@ class RunSettings:
     external_bias: str | None = None  # the digest of the exported file that acted
     time_unit: str = "ps"
     periodic: list[bool] | None = None  # the box's directions, where the engine tells
+    has_barostat: bool = False  # noted under a ladder, which scales its pressure too
 
     def to_json(self) -> bytes:
         content = {"format": FORMAT_VERSION, "written_by": __version__, **asdict(self)}
@@ -48,6 +50,7 @@ def describe_metadynamics(metad: TTMetadynamics) -> dict[str, Any]:
         "kT": metad.kT,
         "sketch": SKETCH.to_plain(sketch) | resolved,
         "parallel_bias": metad.parallel_bias and PARALLEL_BIAS.to_plain(metad.parallel_bias),
+        "multithermal": metad.ladder and {"max_kT": metad.ladder.max_kT},
         "walls": [WALL.to_plain(wall) for wall in metad.walls.settings],
     }
 
@@ -62,6 +65,7 @@ def build_metadynamics(description: dict[str, Any]) -> TTMetadynamics:
         "logged": rebuild(description["logged"]),
         "sketch": settings(SKETCH, description["sketch"]),
         "parallel_bias": settings(PARALLEL_BIAS, description["parallel_bias"]),
+        "multithermal": (ladder := description["multithermal"]) and Multithermal(**ladder),
         "walls": [settings(WALL, wall) for wall in description["walls"]],
     }
     return TTMetadynamics(**arguments)

@@ -12,6 +12,9 @@ from ..units import Units
 
 BIAS_COLUMN = "ttmetad.bias"
 WALLS_COLUMN = "ttmetad.walls"
+# The unscaled potential U, the ladder's energy W, the factor on the forces, and what heat changed.
+LADDER_COLUMNS = ("ttmetad.potential", "ttmetad.ladder", "ttmetad.scale", "ttmetad.changes")
+BROKEN_BOND, CIS_PEPTIDE, MELTED = 1, 2, 4  # ttmetad.changes is their sum
 Energies = Sequence[float] | np.ndarray  # one for each walker of a batch
 
 
@@ -79,7 +82,7 @@ def hills_formats(metad: TTMetadynamics) -> list[HillsFormat]:
 
 
 class ColvarFormat:
-    """time, every CV, the bias, the walls' energy if there are walls, the walker if batched."""
+    """time, every CV, the bias, then those of the walls, the ladder and the walker that apply."""
 
     def __init__(self, metad: TTMetadynamics, batch: int) -> None:
         axes = metad.all_axes
@@ -87,17 +90,28 @@ class ColvarFormat:
         self.energy_scale = metad.units.to_plumed("energy")
         self.has_walls, self._batched = bool(metad.walls.settings), batch > 1
         fields = [*(axis.name for axis in axes), BIAS_COLUMN, *[WALLS_COLUMN] * self.has_walls]
+        fields += LADDER_COLUMNS if metad.ladder else ()
+        self.fields = ["time", *fields]
         self.template = f"%.12g{' %.10g' * len(fields)}{' %d' * self._batched}\n"
         self.header = _header(fields + ["walker"] * self._batched, [], axes, metad.units)
         self.n_columns = 1 + len(fields) + self._batched
 
-    def lines(self, time: float, values: np.ndarray, bias: Energies, energy: Energies) -> bytes:
+    def lines(
+        self,
+        time: float,
+        values: np.ndarray,
+        bias: Energies,
+        energy: Energies,
+        ladder: Sequence[np.ndarray] = (),
+    ) -> bytes:
         """A row for each walker of a batch; `energy` is the bias plus the walls."""
         text = ""
         for walker, row in enumerate((values * self.scales).tolist()):
             row.append(bias[walker] * self.energy_scale)
             if self.has_walls:
                 row.append((energy[walker] - bias[walker]) * self.energy_scale)
+            for column, scale in zip(ladder, (self.energy_scale,) * 2 + (1, 1), strict=False):
+                row.append(column[walker] * scale)
             if self._batched:
                 row.append(walker)
             text += self.template % (time, *row)

@@ -15,6 +15,12 @@ from .states import boxes_of, sizes_of
 UNITS = Units("eV", "angstrom")
 
 
+def _scale(results: dict[str, Tensor], scales: Tensor, system_of_atom: Tensor) -> None:
+    for name in results.keys() & {"forces", "stress", "stresses"}:
+        each = scales if name == "stress" else scales[system_of_atom]
+        results[name] = results[name] * each.reshape(-1, *[1] * (results[name].dim() - 1))
+
+
 class StateBias:
     """Works in float64 on the device of `metad`, whose units must have names."""
 
@@ -75,11 +81,21 @@ class StateBias:
         """A single one if all systems have the same size."""
         return [self._forces(*batch, with_virial=with_virial) for batch in self._batches(state)]
 
-    def add(self, state: SimState, results: dict[str, Tensor]) -> list[Evaluation]:
-        """Add the bias to a model's results, whose tensors are left as they were."""
+    def add(self, state: SimState, results: dict[str, Tensor], heats: bool) -> list[Evaluation]:
+        """Add the bias to a model's results, whose tensors are left as they were.
+
+        heats: whether the ladder acts, if there is one.
+        """
         has_stress = "stress" in results or "stresses" in results
         found = self.evaluate(state, has_stress)
         energy = torch.cat([part.energy for part in found]) * self._energy
+        if (ladder := self.metad.ladder) is not None:
+            own = results.get("free_energy", results["energy"]).detach().reshape(-1)
+            potential = own.to(energy) / self._energy
+            found[0] = found[0]._replace(potential=potential)
+            if heats:
+                energy = energy + ladder(potential) * self._energy
+                _scale(results, ladder.scale(potential).to(own), state.system_idx)
         forces = torch.cat([part.forces.flatten(0, 1) for part in found])
         parts = {"energy": energy, "free_energy": energy}
         parts["forces"] = forces * (self._energy * self._length)

@@ -11,10 +11,11 @@ from torch_sim import SimState
 from torch_sim.units import MetalUnits
 
 from ..checks.cvs import JumpWatch
+from ..checks.temperature import check_is_canonical
 from ..errors import InputError, RunError, positive_number, warn, whole_number
-from ..forces.batch import Evaluation
 from ..metadynamics import TTMetadynamics
 from ..run.batch import BatchRun
+from ..run.heat_log import HeatLog
 from . import states
 from .results import BiasedResults
 
@@ -85,7 +86,7 @@ class RecordedDynamics:
         if self._results.n_calls == n_calls:
             raise RunError(f"step {run.step + 1}: {_NOT_APPLIED}")
         if run.count_step():
-            run.advance_batch(self._results.evaluation(state))
+            run.advance_batch(self._results.evaluation(state, self._model, afresh=False))
             self._follow_bias(state, arguments["model"])
             self._check_set_point(arguments)
             self._jumps.look(*self._bias.first_system(state))
@@ -105,7 +106,7 @@ class RecordedDynamics:
         states.check_are_walkers(state)
         self._state, self._bias, source = state, self._results.bias(state), self._run.source
         self._bias.check_cvs(state)
-        n_calls = self._results.n_calls
+        n_calls, self._model = self._results.n_calls, arguments["model"]
         with self._results.reusing():
             arguments["model"](state)
         if self._results.n_calls == n_calls:
@@ -115,7 +116,8 @@ class RecordedDynamics:
             acting.remove(source.metad)
         source.check_is_alone(acting, "wrap the bare model")
         source.check_structure(lambda: states.described(state))
-        self._bias.check_cvs_can_move(state, not self._name.startswith(("nvt", "nve")))
+        box_moves = not self._name.startswith(("nvt", "nve"))
+        self._bias.check_cvs_can_move(state, box_moves)
         self._temperature = source.temperature_check()
         if self._name.startswith(("nvt", "npt")):
             for kelvin in _set_points(arguments):
@@ -124,11 +126,15 @@ class RecordedDynamics:
         states.sample_temperature(state, self._temperature, self._first_step)
         metad, self._sizes = self._bias.metad, states.sizes_of(state)
         self._jumps = JumpWatch(metad.all_cvs, np.arange(self._sizes[0]))
+        if metad.ladder is not None:
+            check_is_canonical(self._name)
+            heat_log = HeatLog(states.described(state), lambda: states.snapshot(self._state))
+            self._run.prepare_ladder(3 * self._sizes[0], box_moves, heat_log)
         self._run.start_batch(
             metad,
             self._first_step,
             _picoseconds(arguments["dt"]),
-            self._evaluate_afresh,
+            lambda: self._results.evaluation(self._state, self._model, afresh=True),
             lambda: states.restart_tensors(self._state),
             batch=len(self._sizes),
             periodic=states.periodicity(state).tolist(),
@@ -146,10 +152,6 @@ class RecordedDynamics:
     def _check_set_point(self, arguments: dict[str, Any]) -> None:
         if not self._name.startswith("nve"):  # whose kT only draws the first momenta
             self._temperature.check_set_point(self._name, *_set_points(arguments))
-
-    def _evaluate_afresh(self) -> Evaluation:
-        self._bias.refresh()
-        return self._bias.evaluate(self._state)[0]
 
     def _follow_bias(self, state: SimState, model: Any) -> None:
         """A step starts from the forces in the state, which a hill has made stale."""

@@ -34,6 +34,7 @@ class MetadynamicsModel(ModelInterface):
 
     Attributes:
         model (ModelInterface): The inner one.
+        unbiased (dict): Its last results, which neither the bias nor a ladder has touched.
 
     Examples:
         In 20 steps, each of 4 dimers leaves 2 hills:
@@ -77,6 +78,10 @@ class MetadynamicsModel(ModelInterface):
         if self._source.metad is None:
             raise InputError("metad: a config needs its atoms; first call this model on a state")
         return self._source.metad
+
+    @property
+    def unbiased(self) -> dict[str, Tensor]:
+        return self._results.unbiased
 
     def adds(self, metad: TTMetadynamics | PathLike) -> bool:
         """Whether this model adds that bias, or that config's."""

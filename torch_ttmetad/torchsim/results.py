@@ -54,7 +54,7 @@ class BiasedResults:
         is_known = self._may_reuse and last is not None and last.was_on(state)
         unbiased = last.unbiased if last is not None and is_known else dict(model())
         results = dict(unbiased)
-        found = bias.add(state, results)
+        found = bias.add(state, results, heats=self._source.recording_to is not None)
         seen = state.positions.detach().clone(), state.cell.detach().clone()
         self._last = _Call(*seen, unbiased, found, bias.metad.revision)
         self.n_calls += 1
@@ -69,9 +69,19 @@ class BiasedResults:
         finally:
             self._may_reuse = False
 
-    def evaluation(self, state: SimState) -> Evaluation:
-        """Of systems of one size: the last call's, if that still holds."""
+    @property
+    def unbiased(self) -> dict[str, Tensor]:
+        return {} if self._last is None else self._last.unbiased
+
+    def evaluation(
+        self, state: SimState, model: Callable[[SimState], object], afresh: bool
+    ) -> Evaluation:
+        """For systems of one size: the last call's, if that still holds. `model` is the biased one."""
         bias, last = self.bias(state), self._last
-        if last is not None and last.revision == bias.metad.revision and last.was_on(state):
-            return last.found[0]
-        return bias.evaluate(state)[0]
+        if afresh:
+            bias.refresh()
+        if afresh or last is None or last.revision != bias.metad.revision or not last.was_on(state):
+            with self.reusing():
+                model(state)
+        assert self._last is not None
+        return self._last.found[0]

@@ -40,6 +40,13 @@ def described(state: SimState) -> SystemAtoms:
     return SystemAtoms(np.arange(1, size + 1), masses, elements)
 
 
+def snapshot(state: SimState) -> tuple[np.ndarray, np.ndarray]:
+    """Positions (systems, atoms, 3) and boxes of systems of one size, on the host."""
+    boxes = state.cell.mT * periodicity(state)[:, None]
+    parts = state.positions.reshape(len(boxes), -1, 3), boxes
+    return tuple(part.detach().cpu().numpy().astype(float) for part in parts)  # type: ignore[return-value]
+
+
 def check_are_walkers(state: SimState) -> None:
     """Systems that share a bias must share a free energy."""
     first, *others = state.atomic_numbers.split(sizes_of(state))

@@ -1,0 +1,60 @@
+"""Following, through a run with a ladder, what heat has changed since its start."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..checks.heat import HeatWatch
+from ..config.system import SystemAtoms
+from ..errors import warn
+from ..metadynamics import TTMetadynamics
+from ..store.batch_restart import read_restart, write_restart
+
+# The present positions (batch, atoms, 3) in angstrom, in the order of the IDs, and boxes.
+Snapshot = Callable[[], tuple[np.ndarray, np.ndarray]]
+_FEWEST_LOOKS = 8
+_LASTING = 1 / 3  # of the run
+
+
+class HeatLog:
+    """Every rank of a walker takes each snapshot. Its leader has a `path`, and looks at them."""
+
+    def __init__(self, system: SystemAtoms, snapshot: Snapshot) -> None:
+        self._system, self._snapshot = system, snapshot
+        self._watches: list[HeatWatch] = []
+        self._looks: dict[tuple[int, int], int] = {}  # in a row, by walker and kind of change
+        self._told: set[int] = set()
+
+    def begin(self, metad: TTMetadynamics, path: Path | None) -> None:
+        """The first configuration is kept at `path`, for the run to compare with once resumed."""
+        start = dict(
+            zip(("positions", "boxes"), map(torch.from_numpy, self._snapshot()), strict=True)
+        )
+        if path is None:
+            return
+        if path.exists():
+            start = read_restart(path, start)[1]
+        else:
+            write_restart(path, 0, start)
+        for positions, box in zip(*start.values(), strict=True):
+            self._watches.append(HeatWatch(self._system, metad, positions.numpy(), box.numpy()))
+
+    def look(self, step: int, rounds: int) -> np.ndarray:
+        """Call once a round. Returns each walker's kinds of change, summed."""
+        positions, boxes = self._snapshot()
+        codes, before, self._looks = np.zeros(len(positions)), self._looks, {}
+        if positions.shape[1] != len(self._system.ids):  # atoms have come or gone
+            return codes
+        for walker, watch in enumerate(self._watches):
+            for kind, words in watch.changes(positions[walker], boxes[walker]).items():
+                codes[walker] += kind
+                looks = self._looks[walker, kind] = before.get((walker, kind), 0) + 1
+                if looks >= max(_FEWEST_LOOKS, _LASTING * rounds) and kind not in self._told:
+                    self._told.add(kind)
+                    warn(
+                        f"heat seems to have changed the system for good: at step {step}, {words}; "
+                        "lower max_temperature"
+                    )
+        return codes
