@@ -84,8 +84,8 @@ class Langevin:
         yield
         start = torch.tensor(START - [[0, 0, 0], [EDGE, 0, 0]])[None]
         options |= {"steps": self.steps, "timestep": TIMESTEP, "mass": MASS}
-        run_langevin(self.metad, self.potential, start, out, **options)
         self.steps = 0
+        run_langevin(self.metad, self.potential, start, out, **options)
 
 
 each_engine = pytest.mark.parametrize("engine", [Ase, OpenMM, TorchSim, Lammps, Langevin])

@@ -133,7 +133,7 @@ class Ladder(ResizableModule):
         if rungs > _MANY_RUNGS:
             warn(
                 f"multithermal: this system needs about {rungs} rungs, so one round trip may take "
-                f"{500 * rungs**2:.0e} steps; lower the highest temperature, or leave the ladder out",
+                f"{500 * rungs**2:.0e} steps; lower max_temperature, or leave the ladder out",
                 bears_on_results=False,
             )
 

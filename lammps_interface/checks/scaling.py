@@ -49,8 +49,8 @@ def scaled_fixes(name: str, api: LammpsApi, fixes: FixList, history: CommandHist
     for fix in listed[place + 1 :]:
         if _is_potential(fix, history):
             raise InputError(
-                f"multithermal: {_line(fix, history)} is part of the potential, but comes after fix "
-                f"{name}, where the ladder cannot scale it; move that line above fix {name}"
+                f"multithermal: {_line(fix, history)} is part of the potential, but comes after "
+                f"fix {name}, where the ladder cannot scale it; move that line above fix {name}"
             )
     earlier = [fix for fix in listed[:place] if not family(fix.style, _PASSIVE)]
     for fix in earlier:

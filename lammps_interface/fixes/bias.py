@@ -220,8 +220,9 @@ class BiasFix(ExternalFix):
         ):
             self._is_settled = True
             run.settle(step if read is None else read, self._values, read is not None)
-            evaluator.refresh()
-            self._evaluate(step)
+            if run.resumes or self.processes.walkers > 1:
+                evaluator.refresh()
+                self._evaluate(step)
         if activity != DYNAMICS:
             return
         timestep = self._timestep.value * self._style.time_scale

@@ -76,7 +76,7 @@ class BiasedResults:
     def evaluation(
         self, state: SimState, model: Callable[[SimState], object], afresh: bool
     ) -> Evaluation:
-        """For systems of one size: the last call's, if that still holds. `model` is the biased one."""
+        """The last call's if that still holds, for systems of one size. `model` adds the bias."""
         bias, last = self.bias(state), self._last
         if afresh:
             bias.refresh()
