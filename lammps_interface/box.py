@@ -2,8 +2,8 @@
 
 from typing import Any
 
-# The globals that `fill_box` takes, in its order. The last holds C ints, the others doubles.
-BOX_GLOBALS = ("boxlo", "boxhi", "xy", "xz", "yz", "periodicity")
+# The globals that `fill_box` takes, in its order, before the periodic directions.
+BOX_GLOBALS = ("boxlo", "boxhi", "xy", "xz", "yz")
 
 
 def fill_box(box: Any, low: Any, high: Any, xy: Any, xz: Any, yz: Any, periodic: Any) -> None:

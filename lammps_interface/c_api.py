@@ -96,14 +96,15 @@ class LammpsApi:
         return _UNIT_STYLES[name]
 
     def periodicity(self) -> list[bool]:
-        return [bool(flag) for flag in (c_int * 3).from_address(self.global_address("periodicity"))]
+        """Under `dimension 2`, LAMMPS calls z periodic, but has no images along it."""
+        flags = (c_int * 3).from_address(self.global_address("periodicity"))
+        return [bool(flag) and k < self.setting("dimension") for k, flag in enumerate(flags)]
 
-    def box(self) -> np.ndarray:
+    def box(self, periodic: list[bool] | None = None) -> np.ndarray:
         """Lattice vectors as rows, zero where the box is not periodic."""
-        *reals, periodic = map(self.global_address, BOX_GLOBALS)
-        box = np.zeros(9)
-        low, high, xy, xz, yz = (ctypes.cast(where, ctypes.POINTER(c_double)) for where in reals)
-        fill_box(box, low, high, xy, xz, yz, ctypes.cast(periodic, ctypes.POINTER(c_int)))
+        box, pointer = np.zeros(9), ctypes.POINTER(c_double)
+        low, high, xy, xz, yz = (ctypes.cast(self.global_address(n), pointer) for n in BOX_GLOBALS)
+        fill_box(box, low, high, xy, xz, yz, periodic or self.periodicity())
         return box.reshape(3, 3)
 
     def atom_count(self) -> int:

@@ -145,7 +145,7 @@ def wait_for(condition, process):
 
 def hill_count(folder="run"):
     path = Path(folder, "HILLS")
-    return path.read_text().count("\n") - 7 if path.exists() else 0
+    return path.read_text().count("\n") - 8 if path.exists() else 0
 
 
 def open_lammps(commands):

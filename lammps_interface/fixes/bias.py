@@ -10,6 +10,8 @@ from ctypes import c_char_p, c_int
 import numpy as np
 import torch
 
+from torch_ttmetad.cvs.cell import CellCV
+from torch_ttmetad.cvs.neighbours import NeighbourCV
 from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.exporting.read import ExportedBias
 from torch_ttmetad.forces.evaluator import Evaluator
@@ -49,6 +51,21 @@ def _bias_for(api: LammpsApi, run: Run) -> TTMetadynamics:
     return source.build(0, lambda: lambda ids: api.masses(ids, run.processes), boltzmann)
 
 
+def _periodicity(api: LammpsApi, metad: TTMetadynamics) -> list[bool]:
+    """The directions in which the CVs' box is periodic. A plane's volume needs its thickness."""
+    periodic = api.periodicity()
+    thick = [cv for cv in metad.all_cvs if isinstance(cv, CellCV) and 2 in cv.rows]
+    if api.setting("dimension") == 3 or not thick:
+        return periodic
+    for cv in metad.all_cvs:
+        if isinstance(cv, NeighbourCV) and cv.cutoff:
+            raise InputError(
+                f"dimension 2: CV '{thick[0].name}' takes z as periodic, where '{cv.name}' would "
+                "count images; use cell_edge CVs of a and b for the area"
+            )
+    return [*periodic[:2], True]
+
+
 class BiasFix(ExternalFix):
     """Opens `run` on this LAMMPS. With `exported`, that file is the bias."""
 
@@ -68,7 +85,7 @@ class BiasFix(ExternalFix):
         run.open(
             metad,
             external_bias=exported.digest if exported else None,
-            periodic=api.periodicity(),
+            periodic=_periodicity(api, metad),
             time_unit=api.unit_style().time_unit,
         )
         # With atom IDs that have gaps, the count says nothing; absent atoms are found at set-up.
@@ -105,6 +122,7 @@ class BiasFix(ExternalFix):
         self._recording = CompiledRecording(run, evaluator.values, hills)
         run.deposit_alone = hills.deposit if hills else None
         run.before_change = self._before_change
+        self._periodic = np.array(run.settings.periodic, np.int32)
         self._name = ctypes.create_string_buffer(self.name.encode())
         self._forces_name = ctypes.create_string_buffer(b"f")
         self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._on_event)
@@ -142,6 +160,7 @@ class BiasFix(ExternalFix):
             "set_energy": api.function_address("fix_external_set_energy_global"),
             "set_virial": api.function_address("fix_external_set_virial_global"),
             "set_vector": api.function_address("fix_external_set_vector"),
+            "periodicity": address(self._periodic),
             "has_wide_ids": api.setting("tagint") == 8,
         }
         if self._allreduce is not None:
@@ -209,6 +228,9 @@ class BiasFix(ExternalFix):
         steps_into_run = self.api.thermo(b"elapsed") if activity else None
         if self._collect_positions() != len(self._ids) or steps_into_run == 0:
             self._checks.check_presence()
+        if not steps_into_run:  # a script may have changed the boundaries
+            self._periodic[:] = _periodicity(self.api, run.metad)
+            evaluator.box[:] = self.api.box(self._periodic.tolist())
         if steps_into_run == 0:
             self.check_setup()
             self._checks.at_setup(self._last_seen)

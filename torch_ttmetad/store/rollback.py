@@ -14,7 +14,7 @@ from ..io.files import Appender, replacing
 from ..metadynamics import TTMetadynamics
 from .colvar import rows_until
 from .run_folder import RunFolder
-from .text_formats import HillsFormat, hills_formats, plumed_scales
+from .text_formats import HillsFormat, hills_formats, plumed_scales, units_line
 
 
 @dataclass(frozen=True)
@@ -128,8 +128,9 @@ def roll_back(
         if count > len(hills):
             aside.mkdir(parents=True, exist_ok=True)
             os.replace(folder.checkpoints.path(count), aside / folder.checkpoints.path(count).name)
+    units = units_line(metad, folder.settings.time_unit)
     for text in hills_formats(metad):
-        _cut_hills_file(folder.path / text.name, text, hills, aside)
+        _cut_hills_file(folder.path / text.name, text, units, hills, aside)
     _cut(folder.hills_log, hills.nbytes, aside)
     for walker, moment in enumerate(moments):
         _cut(folder.colvar_path(walker), moment.colvar_end, aside)
@@ -148,13 +149,16 @@ def _cut(path: Path, size: int, aside: Path, only_with_others: bool = False) -> 
     os.truncate(path, size)
 
 
-def _cut_hills_file(path: Path, text: HillsFormat, hills: np.ndarray, aside: Path) -> None:
+def _cut_hills_file(
+    path: Path, text: HillsFormat, units: bytes, hills: np.ndarray, aside: Path
+) -> None:
     """Leave one line for each hill, and write again any that the file lacks."""
     size = present = 0
     path.touch()
     with open(path, "rb") as stream:
         if stream.read(len(text.header)) == text.header:
-            size = len(text.header)
+            has_units = stream.read(len(units)) == units  # from version 3 on
+            size = stream.seek(len(text.header) + len(units) * has_units)
             for line in itertools.islice(stream, len(hills)):
                 if line.endswith(b"\n"):
                     size, present = size + len(line), present + 1
@@ -162,7 +166,7 @@ def _cut_hills_file(path: Path, text: HillsFormat, hills: np.ndarray, aside: Pat
                 size = present = 0
     _cut(path, size, aside)
     file = Appender(path)
-    file.write(b"" if size else text.header)
+    file.write(b"" if size else text.header + units)
     for start in range(present, len(hills), 10_000):
         file.write(text.lines(hills[start : start + 10_000]))
     file.close()

@@ -12,7 +12,7 @@ from ..metadynamics import TTMetadynamics
 from .records import with_checksums
 from .run_folder import Layout
 from .settings import RunSettings
-from .text_formats import ColvarFormat, hills_formats
+from .text_formats import ColvarFormat, hills_formats, units_line
 
 _OUR_NAMES = ("run.json", "state", "HILLS*", "COLVAR*")
 _MOST_TO_REPLAY = 10_000  # hills after a checkpoint, where no compression brings one
@@ -54,11 +54,12 @@ def create_folder(path: PathLike, settings: RunSettings, metad: TTMetadynamics) 
         raise InputError(f"{path}: cannot be created: {error.strerror}") from None
     lock = lock_folder(path)
     check_is_free(path)
-    contents = {layout.path / text.name: text.header for text in hills_formats(metad)}
+    units = units_line(metad, settings.time_unit)
+    contents = {layout.path / text.name: text.header + units for text in hills_formats(metad)}
     contents[layout.hills_log] = b""
     for walker in range(settings.walkers):
         colvar = layout.walker_path("COLVAR", walker, settings.walkers)
-        contents[colvar] = ColvarFormat(metad, settings.batch).header
+        contents[colvar] = ColvarFormat(metad, settings.batch).header + units
         contents[layout.timeline_path(walker)] = b""
     contents[layout.settings_path] = settings.to_json()  # last: it marks the folder as whole
     try:

@@ -8,7 +8,7 @@ import numpy as np
 from ..bias.term import HillFile
 from ..cvs.base import Axis
 from ..metadynamics import TTMetadynamics
-from ..units import Units
+from ..units import PLUMED_UNITS, Units
 
 BIAS_COLUMN = "ttmetad.bias"
 WALLS_COLUMN = "ttmetad.walls"
@@ -20,6 +20,20 @@ Energies = Sequence[float] | np.ndarray  # one for each walker of a batch
 
 def plumed_scales(axes: Sequence[Axis], units: Units) -> np.ndarray:
     return np.array([units.to_plumed(axis.quantity) for axis in axes])
+
+
+def units_line(metad: TTMetadynamics, time_unit: str) -> bytes:
+    """A comment to follow a table's header. PLUMED skips it, but would refuse an unknown SET."""
+
+    def unit(quantity: str) -> str:
+        if metad.units.is_physical(quantity):
+            return str(PLUMED_UNITS.name(quantity))
+        return f"{metad.units.name(quantity) or 'unnamed'} units"
+
+    quantities = {axis.quantity for axis in metad.all_axes} - {"number"}
+    named = [f"{quantity} in {unit(quantity)}" for quantity in ("energy", *sorted(quantities))]
+    time = "the run's own unit" if time_unit == "time" else time_unit
+    return f"# time in {time}, {', '.join(named)}\n".encode()
 
 
 def _header(fields: list[str], settings: list[str], axes: Sequence[Axis], units: Units) -> bytes:
