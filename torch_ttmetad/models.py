@@ -67,20 +67,21 @@ class TorsionChain(nn.Module):
         sines = torch.sin(angles)
         return self._alone(angles).sum(-1) - (sines[..., 1:] * sines[..., :-1]).sum(-1)
 
-    def exact_pmf(self, *angles: int, bins: int = 36) -> np.ndarray:
+    def exact_pmf(self, *angles: int, bins: int = 36, kT: float = 1.0) -> np.ndarray:
         """The free energy along one angle or two, by transfer matrices.
 
         Args:
             *angles: The index of each, from 0.
             bins: Along each, from -pi to pi, as in `Ensemble.pmf`.
+            kT: The thermal energy.
 
         Returns:
             `(bins,)` or `(bins, bins)`, in kT, with minimum 0.
         """
         fine = max(4, 720 // bins)
         grid = (np.arange(bins * fine) + 0.5) * 2 * math.pi / (bins * fine) - math.pi
-        alone = (-self._alone(torch.from_numpy(grid)[:, None].to(self.wells))).exp().cpu().numpy()
-        coupling = np.exp(np.outer(np.sin(grid), np.sin(grid)))
+        alone = self._alone(torch.from_numpy(grid)[:, None].to(self.wells)).div(-kT).exp().cpu().numpy()
+        coupling = np.exp(np.outer(np.sin(grid), np.sin(grid)) / kT)
         in_bin = np.kron(np.eye(bins), np.ones(fine))
         weights = np.ones((1, len(grid)))  # (bins of the angles passed so far, this angle)
         for k in range(len(self.wells)):

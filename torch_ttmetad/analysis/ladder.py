@@ -56,7 +56,7 @@ def ladder_use(run: WeightedRun) -> LadderUse | None:
         )
     last = frames.time >= np.quantile(frames.time, 1 - _LASTING)
     for kind, words in _CHANGES.items():
-        has_changed = frames.changes.astype(int) & kind > 0
+        has_changed = frames.changes & kind > 0
         unchanged = np.bincount(frames.walker[last], ~has_changed[last])
         is_lasting = (unchanged[np.unique(frames.walker[last])] == 0).any()
         if is_lasting or run.weights @ has_changed > _LASTING:
