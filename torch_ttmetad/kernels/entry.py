@@ -7,17 +7,15 @@ from .cvs.layout import APPLY_CHAIN_RULE, EVALUATE_BIAS, MEASURE
 from .cvs.measure import apply_chain_rule, clear_forces, measure
 from .layout import plan_at
 from .native import cached_c_function as cached_c_function
-from .native import doubles, source_digest
+from .native import doubles
 from .terms.evaluate import evaluate_bias
 
 
 @cache
 def forces_kernel() -> Any:
     """(plan): positions and box -> values, energy, forces and virial, or a part of the way."""
-    digest = source_digest()
 
     def forces(where: int) -> None:
-        _ = digest
         plan = plan_at(where, 0)
         if plan.jobs & MEASURE:
             measure(plan)
@@ -33,10 +31,8 @@ def forces_kernel() -> Any:
 @cache
 def bias_kernel() -> Any:
     """(plan, rows, input, output): each row of values -> its gradients, bias, energy and terms."""
-    digest = source_digest()
 
     def bias(where: int, rows: int, inputs: int, outputs: int) -> None:
-        _ = digest
         plan = plan_at(where, 0)
         width = plan.n_cvs
         for index in range(rows):

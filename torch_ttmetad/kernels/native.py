@@ -5,18 +5,20 @@ LAMMPS can make it without Python. LLVM lowers the vectors to whatever the CPU h
 """
 
 import ctypes
-import hashlib
 import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, sigutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, models, register_model
+
+from .cache import KernelCache, announce_compiling
+from .cache import source_digest as source_digest
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -29,17 +31,18 @@ _INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wra
 compiled: Any = numba.njit(**_INTERNAL)
 
 
-def source_digest() -> str:
-    """Numba's cache watches one file; a cached function that closes over this watches them all."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def cached_c_function(signature: str, function: Any, *others: Any) -> Any:
+    """Compile a C function, or load it from disk.
 
-
-def cached_c_function(signature: str, function: Any) -> Any:
+    others: the modules or functions that it calls, if outside both its file and this folder.
+    """
+    kernel = CFunc(function, sigutils.normalize_signature(signature), {}, dict(OPTIONS))
     try:
-        return numba.cfunc(signature, cache=True, **OPTIONS)(function)
-    except (RuntimeError, OSError):  # nowhere to write the cache
-        return numba.cfunc(signature, **OPTIONS)(function)
+        kernel._cache = KernelCache(function, others)  # noqa: SLF001  numba has no other way in
+    except (RuntimeError, OSError):  # nowhere to keep it
+        announce_compiling()
+    kernel.compile()
+    return kernel
 
 
 def address(array: np.ndarray) -> int:

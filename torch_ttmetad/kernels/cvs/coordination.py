@@ -7,15 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...cvs.coordination import Coordination
-from ..native import (
-    cached_c_function,
-    compiled,
-    doubles,
-    fill,
-    record,
-    record_reader,
-    source_digest,
-)
+from ..native import cached_c_function, compiled, doubles, fill, record, record_reader
 from . import neighbours
 from .layout import entry_at
 from .neighbours import add_gradient, collect_gradients, gather_bonds, update
@@ -119,10 +111,7 @@ def _listed_pairs(own: Any, pairs: Any) -> float:
 
 @cache
 def _listed_kernel() -> Any:
-    digest = source_digest()
-
     def coordination(where: int, entries: int, positions: int, basis: int, strain: Any) -> float:
-        _ = digest
         own = _coordination_at(where, 0)
         pairs = pair_list_at(own.pairs, 0)
         if not update(pairs, entries, doubles(positions), basis):

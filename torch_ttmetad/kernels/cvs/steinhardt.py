@@ -12,15 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...cvs.steinhardt import Steinhardt, harmonic_coefficients
-from ..native import (
-    cached_c_function,
-    compiled,
-    doubles,
-    fill,
-    record,
-    record_reader,
-    source_digest,
-)
+from ..native import cached_c_function, compiled, doubles, fill, record, record_reader
 from .neighbours import SIGNATURE, add_gradient, collect_gradients, gather_bonds, update
 from .pair_list import PairList, bond_at, pair_list_at, point_at
 from .vectors import ZERO, Vector, dot, minus, plus, scaled
@@ -155,10 +147,7 @@ def _order(own: Any, pairs: Any) -> float:
 
 @cache
 def _kernel() -> Any:
-    digest = source_digest()
-
     def steinhardt(where: int, entries: int, positions: int, basis: int, strain: Any) -> float:
-        _ = digest
         own = _steinhardt_at(where, 0)
         pairs = pair_list_at(own.pairs, 0)
         if not update(pairs, entries, doubles(positions), basis):
