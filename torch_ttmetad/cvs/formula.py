@@ -1,5 +1,6 @@
 """Arithmetic and the usual functions of other CVs."""
 
+import math
 from typing import Any
 
 import torch
@@ -68,7 +69,7 @@ class Formula(CollectiveVariable):
             elif operation == "number":
                 results.append(torch.full_like(inputs[0], number))
             else:
-                results.append(_apply(operation, results[left], results[right]))
+                results.append(_apply_safely(operation, results[left], results[right]))
         return wrapped(results[-1], self.midpoint, self.period).unsqueeze(-1)
 
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
@@ -78,6 +79,27 @@ class Formula(CollectiveVariable):
         axis = self.axes[0]
         own = {"formula": self.formula, "periodic": axis.periodic, "quantity": axis.quantity}
         return super().arguments() | own
+
+
+def _apply_safely(operation: str, a: Tensor, b: Tensor) -> Tensor:
+    """With a gradient of 0 where it is not finite, as in the kernel: sqrt(x^2) at 0 gives none."""
+    if operation in ["+", "-", "negate", "min", "max", "abs", "sin", "cos", "atan", "tanh"]:
+        return _apply(operation, a, b)
+    b = b if operation in ["*", "/", "^", "atan2"] else a
+    value = _apply(operation, a.detach(), b.detach())
+    is_smooth = (value + a.detach() + b.detach()).abs() < math.inf
+    if operation == "sqrt":
+        is_smooth = is_smooth & (a != 0)
+    elif operation in ["asin", "acos"]:
+        is_smooth = is_smooth & (a.abs() != 1)
+    elif operation == "atan2":
+        is_smooth = is_smooth & ((a != 0) | (b != 0))
+    elif operation == "^":
+        is_smooth = is_smooth & ((a != 0) | (b >= 1))
+        b = torch.where(a < 0, b.detach(), b)
+    # Masking the result would not do: autograd multiplies the masked 0 by infinity.
+    smooth = _apply(operation, torch.where(is_smooth, a, 0.5), torch.where(is_smooth, b, 0.5))
+    return torch.where(is_smooth, smooth, value)
 
 
 def _apply(operation: str, a: Tensor, b: Tensor) -> Tensor:

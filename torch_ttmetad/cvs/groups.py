@@ -69,7 +69,8 @@ class Gyration(ShapeCV):
         super().__init__(name, atoms, bounds, least=2)
 
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
-        return self.mean_square(self.centred(points, box)).sqrt().unsqueeze(-1)
+        arms = self.shares.to(points.dtype).sqrt() * self.centred(points, box)
+        return torch.linalg.vector_norm(arms.flatten(-2), dim=-1, keepdim=True)
 
 
 class RMSD(ShapeCV):

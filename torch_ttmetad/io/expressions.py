@@ -17,7 +17,14 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<word>[^\W\d][\w.]*)|(?P<quoted>`[^`]+`)|(?P<symbol>\*\*|\S)"
 )
-_SPELLINGS = {"**": "^", "\u2212": "-"}
+# What word processors make of each sign.
+_TYPESET = {
+    "-": "\u2010\u2011\u2012\u2013\u2014\u2015\u2212\ufe63\uff0d",
+    "+": "\uff0b",
+    "*": "\u00d7\u00b7\u22c5\u2219\u2217",
+    "/": "\u00f7\u2044\u2215",
+}
+_AS_PLAIN = {ord(typeset): sign for sign, forms in _TYPESET.items() for typeset in forms}
 
 
 class Step(NamedTuple):
@@ -54,10 +61,11 @@ class _Parser:
         self.names: list[str] = []
         self.steps: list[Step] = []
         self._text, self._depth = text, 0
-        found = [
-            _Token(str(m.lastgroup), _SPELLINGS.get(m[0], m[0]), m.start())
-            for m in _TOKEN.finditer(text)
-        ]
+        found = []
+        for match in _TOKEN.finditer(text.translate(_AS_PLAIN)):
+            kind, start = str(match.lastgroup), match.start()
+            word = text[start : match.end()] if kind == "quoted" else match[0].replace("**", "^")
+            found.append(_Token(kind, word, start))
         self._ahead = [_Token("end", "", len(text)), *reversed(found)]
 
     def _emit(self, operation: str, left: int = 0, right: int = 0, number: float = 0.0) -> int:

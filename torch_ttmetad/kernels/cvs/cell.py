@@ -1,4 +1,7 @@
-"""Compiled: the kinds of cvs/cell.py."""
+"""Compiled: the kinds of cvs/cell.py.
+
+The volume is |a.(b x c)|, for the rows of `plan.lattices`. An edge is the length of row `option`.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,8 @@
-"""Compiled: cvs/coordination.py."""
+"""Compiled: cvs/coordination.py.
+
+The value is share * sum(s(r / r0) - at_cutoff) over pairs, with s(x) = (1 - x^n) / (1 - x^m).
+`cv.data` is a COORDINATION record. The first `cv.split` entries are the centres.
+"""
 
 import math
 from functools import cache

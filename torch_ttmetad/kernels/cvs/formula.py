@@ -1,4 +1,9 @@
-"""Compiled: the kind of cvs/formula.py. Its steps are run forwards, and back for the gradient."""
+"""Compiled: the kind of cvs/formula.py. Its steps are run forwards, and back for the gradient.
+
+`cv.data` holds `cv.option` STEP records, each after its operands. Going back, a step adds
+slope * by_left to its left operand's slope, and likewise on the right. A derivative that is not
+finite counts as 0, as that of sqrt at 0.
+"""
 
 import math
 from collections.abc import Mapping
@@ -119,6 +124,7 @@ def pass_to_inputs(plan: Any, cv: Any, slope: float) -> None:
             doubles(plan.gradients)[step.left] += step.slope
         else:
             left, right = _step_at(cv.data, step.left), _step_at(cv.data, step.right)
-            left.slope += step.slope * step.by_left
-            if step.by_right != 0:  # as it is for a function of one
+            if math.isfinite(step.by_left):
+                left.slope += step.slope * step.by_left
+            if math.isfinite(step.by_right) and step.by_right != 0:  # 0 for a function of one
                 right.slope += step.slope * step.by_right

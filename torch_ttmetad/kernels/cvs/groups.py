@@ -1,4 +1,8 @@
-"""Compiled: the CVs of whole groups of atoms."""
+"""Compiled: the CVs of whole groups of atoms.
+
+RMSD^2 is the sum of share * (|arm|^2 + |reference|^2), less twice the best overlap. An arm runs
+from the centre to an entry's (x, y, z), and its centred reference is (rx, ry, rz).
+"""
 
 import math
 from typing import Any
@@ -72,7 +76,7 @@ def _shape(plan: Any, cv: Any, strain: Any) -> float:
     if cv.kind == _RMSD:
         overlap, a, b, c = _best_rotation(a, b, c)
     square = squares - 2 * overlap
-    on_reference = square < 1e-14 * squares
+    on_reference = square <= 1e-14 * squares
     value = math.sqrt(1e-14 * squares if on_reference else square)
     for k in range(cv.first, cv.last):
         entry = entry_at(plan.entries, k)

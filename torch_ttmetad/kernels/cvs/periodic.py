@@ -1,4 +1,4 @@
-"""Compiled: the minimum image, and groups made whole. cvs/periodic.py defines them."""
+"""Compiled: the minimum image, and groups made whole. geometry/periodic.py defines them."""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""Compiled: the kind of cvs/position.py."""
+"""Compiled: the kind of cvs/position.py.
+
+The value is component `option` of the site's image in the cell centred on the record's (x, y, z).
+If that is over `half_span` from `midpoint`, whole periods along the axis bring it nearer.
+"""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""Compiled: the kinds of cvs/sites.py and cvs/component.py."""
+"""Compiled: the kinds of cvs/sites.py and cvs/component.py.
+
+With f, m and l the first, middle and last link between the sites, a distance is |f|, an angle
+atan2(|f x m|, -f.m), and a dihedral atan2(|m| f.(m x l), (f x m).(m x l)). Each entry holds its
+`site` and its `share` of it. Where a CV has no gradient, as on a straight line, it gets none.
+"""
 
 import math
 from typing import Any
@@ -39,20 +44,22 @@ def measure(plan: Any, cv: Any, strain: Any) -> float:
         near, middle_square = cross(first, middle), dot(middle, middle)
         if cv.kind == _ANGLE:
             sine = math.sqrt(dot(near, near))
-            value = math.atan2(sine, -dot(first, middle))
+            value = math.atan2(sine, 0.0 - dot(first, middle))  # never -0, which gives pi
             if sine > 0:
                 by_first = scaled(1 / (sine * dot(first, first)), cross(near, first))
                 by_middle = scaled(1 / (sine * middle_square), cross(middle, near))
         elif cv.kind == _DIHEDRAL:
             last = minimum_image(plan, minus(d, c))
             far, length = cross(middle, last), math.sqrt(middle_square)
-            value = math.atan2(length * dot(first, far), dot(near, far))
-            by_first = scaled(length / dot(near, near), near)
-            by_last = scaled(length / dot(far, far), far)
-            by_middle = plus(
-                scaled(-dot(first, middle) / middle_square, by_first),
-                scaled(-dot(last, middle) / middle_square, by_last),
-            )
+            value = 0.0
+            if dot(near, near) * dot(far, far) != 0:
+                value = math.atan2(length * dot(first, far), dot(near, far))
+                by_first = scaled(length / dot(near, near), near)
+                by_last = scaled(length / dot(far, far), far)
+                by_middle = plus(
+                    scaled(-dot(first, middle) / middle_square, by_first),
+                    scaled(-dot(last, middle) / middle_square, by_last),
+                )
         else:
             return math.nan
     add_strain(strain, first, by_first)
