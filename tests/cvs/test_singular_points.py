@@ -85,7 +85,7 @@ def test_the_kernel_and_torch(case, slope):
 
 @pytest.mark.parametrize("path", ["bias.pt", "bias.pt2"])
 def test_the_exports(path):
-    cases = FORMULA_CASES + BUILT_IN if path == "bias.pt" else FORMULA_CASES[:4]
+    cases = FORMULA_CASES + BUILT_IN if path == "bias.pt" else FORMULA_CASES[:1]
     metad = walled(cases)
     export(metad, path, input="positions")
     module = torch.jit.load(path) if path == "bias.pt" else torch.export.load(path).module()

@@ -96,10 +96,13 @@ def _apply_safely(operation: str, a: Tensor, b: Tensor) -> Tensor:
         is_smooth = is_smooth & ((a != 0) | (b != 0))
     elif operation == "^":
         is_smooth = is_smooth & ((a != 0) | (b >= 1))
-        b = torch.where(a < 0, b.detach(), b)
     # Masking the result would not do: autograd multiplies the masked 0 by infinity.
-    smooth = _apply(operation, torch.where(is_smooth, a, 0.5), torch.where(is_smooth, b, 0.5))
-    return torch.where(is_smooth, smooth, value)
+    a, b = torch.where(is_smooth, a, 0.5), torch.where(is_smooth, b, 0.5)
+    if operation != "^":
+        return torch.where(is_smooth, _apply(operation, a, b), value)
+    # Only a positive base gives a slope in the exponent.
+    power = a ** b.detach() * torch.where(a > 0, a, 1.0) ** (b - b.detach())
+    return torch.where(is_smooth, power, value)
 
 
 def _apply(operation: str, a: Tensor, b: Tensor) -> Tensor:

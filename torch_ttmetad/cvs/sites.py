@@ -57,12 +57,6 @@ def component_index(component: Any, name: str) -> int:
     return "xyz".index(component.lower())
 
 
-def _angle(sine: Tensor, cosine: Tensor) -> Tensor:
-    """(...) -> (..., 1). Where both are 0, so are the angle and its gradient."""
-    is_undefined = (sine == 0) & (cosine == 0)
-    return torch.atan2(sine * ~is_undefined, cosine + is_undefined).unsqueeze(-1)
-
-
 class SiteCV(CollectiveVariable):
     """A function of `count` sites. Each is an index, a list of indices, or a `Centre`."""
 
@@ -141,7 +135,7 @@ class Dihedral(SiteCV):
         first, middle, last = self.links(points, box).unbind(-2)
         near, far = torch.linalg.cross(first, middle), torch.linalg.cross(middle, last)
         sine = torch.linalg.vector_norm(middle, dim=-1) * (first * far).sum(-1)
-        return _angle(sine, (near * far).sum(-1))
+        return torch.atan2(sine, (near * far).sum(-1)).unsqueeze(-1)
 
     def arguments(self) -> dict[str, Any]:
         return {"name": self.name, "atoms": self.sites}
@@ -176,7 +170,7 @@ class Angle(SiteCV):
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
         inward, outward = self.links(points, box).unbind(-2)
         sine = torch.linalg.vector_norm(torch.linalg.cross(inward, outward), dim=-1)
-        return _angle(sine, -(inward * outward).sum(-1))
+        return torch.atan2(sine, (-inward * outward).sum(-1)).unsqueeze(-1)
 
 
 class Distance(SiteCV):
