@@ -22,18 +22,19 @@ def _images(fractions: Tensor, reaches: Tensor, frames: int) -> tuple[Tensor, Te
 
     Both arguments are (points, 3), in lattice vectors; an open direction has a reach of zero.
     """
-    rows = torch.arange(fractions.shape[0], device=fractions.device)
-    shifts = torch.zeros_like(fractions)
+    farthest: list[float] = reaches.amax(0).double().tolist()
+    x, y, z = farthest
+    _check_count((1 + 2 * x) * (1 + 2 * y) * (1 + 2 * z) * fractions.shape[0], frames)
+    most = [math.ceil(reach) for reach in farthest]
+    is_kept = []
     for axis in range(3):
-        reach = reaches[rows, axis].unsqueeze(-1)
-        farthest = float(reach.max())
-        _check_count(2 * farthest * rows.shape[0], frames)
-        steps = torch.arange(-math.ceil(farthest), math.ceil(farthest) + 1, device=rows.device)
-        off_centre = (fractions[rows, axis].unsqueeze(-1) + steps - 0.5).abs()
-        kept = ((steps == 0) | (off_centre < 0.5 + reach)).nonzero()
-        rows, shifts = rows[kept[:, 0]], shifts[kept[:, 0]]
-        shifts[:, axis] = steps[kept[:, 1]].to(shifts.dtype)
-    return rows, shifts
+        steps = torch.arange(-most[axis], most[axis] + 1, device=fractions.device)
+        off_centre = (fractions[:, axis, None] + steps - 0.5).abs()
+        is_kept.append((steps == 0) | (off_centre < 0.5 + reaches[:, axis, None]))
+    in_plane = is_kept[0][:, :, None] & is_kept[1][:, None]
+    kept = (in_plane[..., None] & is_kept[2][:, None, None]).nonzero()
+    shifts = torch.stack([kept[:, 1 + axis] - most[axis] for axis in range(3)], dim=-1)
+    return kept[:, 0], shifts.to(fractions.dtype)
 
 
 def _bin_keys(points: Tensor, frame: Tensor, cutoff: float, side: int) -> Tensor:
@@ -49,19 +50,23 @@ def _close_pairs(
     side, frames, middle = 8192, int(frame[-1]) + 1, centres.median(0)[0]
     keys = _bin_keys(centres - middle, frame, cutoff, side)
     sorted_keys, order = _bin_keys(others - middle, others_frame, cutoff, side).sort()
-    firsts, seconds = [], []
-    for column in range(9):  # of three bins, whose keys follow each other
-        lowest = keys + ((column // 3 - 1) * side + column % 3 - 1) * side - 1
-        starts = torch.searchsorted(sorted_keys, lowest)
-        counts = torch.searchsorted(sorted_keys, lowest + 3) - starts
-        _check_count(float(counts.sum()), frames)
-        first = torch.repeat_interleave(counts)
-        places = torch.arange(first.shape[0], device=first.device)
-        second = order[places + (starts + counts - counts.cumsum(0))[first]]
-        is_close = (others[second] - centres[first]).square().sum(-1) < cutoff * cutoff
-        firsts.append(first[is_close])
-        seconds.append(second[is_close])
-    return torch.cat(firsts), torch.cat(seconds)
+    # Nine columns of three bins, whose keys follow each other.
+    steps = torch.arange(-1, 2, device=keys.device) * side
+    lowest = keys + (steps[:, None] * side + steps - 1).view(9, 1)
+    starts = torch.searchsorted(sorted_keys, lowest)
+    counts = torch.searchsorted(sorted_keys, lowest + 3) - starts
+    offsets = starts + counts - counts.cumsum(1)
+    totals: list[int] = counts.sum(1).tolist()
+    _check_count(float(max(totals)), frames)
+    firsts, seconds, are_close = [], [], []
+    for column, total in enumerate(totals):
+        first = torch.repeat_interleave(counts[column], output_size=total)
+        second = order[torch.arange(total, device=keys.device) + offsets[column][first]]
+        are_close.append((others[second] - centres[first]).square().sum(-1) < cutoff * cutoff)
+        firsts.append(first)
+        seconds.append(second)
+    kept = torch.cat(are_close).nonzero()[:, 0]  # only once, since a GPU is waited for
+    return torch.cat(firsts)[kept], torch.cat(seconds)[kept]
 
 
 def neighbour_vectors(
@@ -97,5 +102,6 @@ def neighbour_vectors(
         cutoff,
     )
     is_pair = (atoms[first % n_centres] != atoms[others][second]) | (shifts != 0).any(-1)[second]
-    first, second = first[is_pair], second[is_pair]
+    kept = is_pair.nonzero()[:, 0]
+    first, second = first[kept], second[kept]
     return images.index_select(0, second) - centres.index_select(0, first), first

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .shortcuts import is_scripting, surely_all, unused
 
-# A box that several CVs are measuring in, followed by its reduced basis once one has needed it.
+# A box that several CVs are measuring in, followed by its `_image_tables` once one needs them.
 _SHARED: ContextVar[list[Tensor] | None] = ContextVar("shared_box", default=None)
 
 
@@ -30,7 +30,7 @@ def as_lattice(box: Tensor, like: Tensor) -> Tensor:
 def is_rectangular(box: Tensor) -> bool:
     """Whether the box is surely diagonal."""
     lattice = box.detach()
-    return surely_all(lattice == torch.diag_embed(lattice.diagonal(0, -2, -1)))
+    return box.is_cpu and surely_all(lattice == torch.diag_embed(lattice.diagonal(0, -2, -1)))
 
 
 def rectangular_cells(vectors: Tensor, box: Tensor) -> Tensor:
@@ -72,37 +72,57 @@ def inverse_lattice(box: Tensor) -> Tensor:
     return torch.where(is_upright, _inverse(filled), pseudo_inverse(box))
 
 
-def _squares(rows: Tensor) -> Tensor:
-    return rows[..., :3].square().sum(-1)
+def _lengths(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows[..., :3], dim=-1)
 
 
-def _along(row: Tensor, onto: Tensor) -> Tensor:
-    overlap = (row[..., :3] * onto[..., :3]).sum(-1)
-    return (overlap / _squares(onto).clamp(min=1e-30)).unsqueeze(-1)
+def _along_first(rows: Tensor) -> Tensor:
+    """(..., n, 3) -> (..., n - 1, 1): how many of the first row each other one holds."""
+    overlaps = rows @ rows[..., :1, :].transpose(-1, -2)
+    return (overlaps[..., 1:, :] / overlaps[..., :1, :]).nan_to_num(0.0)
 
 
-def reduced_lattice(box: Tensor) -> Tensor:
+def _neighbour_cells(like: Tensor) -> Tensor:
+    """(27, 3): the cell itself first, and its eight neighbours in a plane next."""
+    steps = torch.arange(-1, 2, dtype=like.dtype, device=like.device).roll(-1)
+    return torch.stack(torch.meshgrid(steps, steps, steps, indexing="ij"), dim=-1).view(27, 3)
+
+
+def reduced_lattice(box: Tensor, cells: Tensor | None = None) -> Tensor:
     """The same lattice from its shortest vectors (Minkowski's basis), by greedy reduction."""
     lattice = box.detach()
+    if cells is None:
+        cells = _neighbour_cells(box)
     # Beside each vector, how many of each given one it is made of.
-    rows = torch.cat([lattice, torch.diag_embed((lattice != 0).any(-1).to(box.dtype))], dim=-1)
-    steps = torch.arange(-1, 2, dtype=box.dtype, device=box.device).roll(-1)
-    neighbours = torch.cartesian_prod(steps, steps)
+    rows = torch.cat([lattice, torch.diag_embed(lattice.any(-1).to(box.dtype))], dim=-1)
     # Each round is a step of Euclid's algorithm; the cells of engines need one to three.
-    rounds = 32 if surely_all(lattice.isfinite()) else 4
-    for _ in range(rounds):
-        before, order = _squares(rows).sort(-1)
-        a, b, c = rows.gather(-2, order.unsqueeze(-1).expand_as(rows)).unbind(-2)
-        b = b - _along(b, a).round() * a
-        c = c - _along(c, b - _along(b, a) * a).round() * b
-        c = c - _along(c, a).round() * a
-        plane = torch.stack([a, b], dim=-2)
-        choices = c.unsqueeze(-2) + neighbours @ plane
-        shortest = _squares(choices).argmin(-1)[..., None, None].expand_as(plane[..., :1, :])
-        rows = torch.cat([plane, choices.gather(-2, shortest)], dim=-2)
-        if surely_all((_squares(rows) - before).abs() <= 1e-6 * before):
+    can_look = box.is_cpu and surely_all(lattice.isfinite())
+    for k in range(32 if can_look else 4):
+        before, order = _lengths(rows).sort(-1)
+        rows = rows.gather(-2, order.unsqueeze(-1).expand_as(rows))
+        a, others = rows[..., :1, :], rows[..., 1:, :]
+        along = _along_first(rows[..., :3])
+        count = _along_first(torch.addcmul(others, along, a, value=-1)[..., :3]).round()
+        b = torch.addcmul(others[..., :1, :], along[..., :1, :].round(), a, value=-1)
+        c = torch.addcmul(others[..., 1:, :], count, others[..., :1, :], value=-1)
+        rest = torch.addcmul(along[..., 1:, :], count, along[..., :1, :], value=-1)
+        c = torch.addcmul(c, rest.round(), a, value=-1)
+        if can_look or k == 3:  # dear, and only the last round needs it
+            choices = c + cells[:9, 1:] @ torch.cat([a, b], dim=-2)
+            c = choices.gather(-2, _lengths(choices).argmin(-1)[..., None, None].expand_as(a))
+        rows = torch.cat([a, b, c], dim=-2)
+        if can_look and surely_all((_lengths(rows) - before).abs() <= 5e-7 * before):
             break
     return rows[..., 3:] @ box
+
+
+def _image_tables(box: Tensor) -> list[Tensor]:
+    """A reduced basis, its inverse, its neighbour cells, their shifts, and half their squares."""
+    cells = _neighbour_cells(box)
+    basis = reduced_lattice(box, cells)
+    shifts = (cells @ basis.detach()).transpose(-1, -2)
+    half_squares = shifts.square().sum(-2, keepdim=True) / 2
+    return [basis, pseudo_inverse(basis.detach()), cells, shifts, half_squares]
 
 
 @contextmanager
@@ -116,13 +136,13 @@ def reducing_once(box: Tensor) -> Iterator[None]:
 
 
 @unused
-def _shared_reduction(box: Tensor) -> Tensor:
+def _shared_tables(box: Tensor) -> list[Tensor]:
     shared = None if torch.compiler.is_dynamo_compiling() else _SHARED.get()
     if shared is None or shared[0] is not box or box.requires_grad > torch.is_grad_enabled():
-        return reduced_lattice(box)
+        return _image_tables(box)
     if len(shared) == 1:
-        shared.append(reduced_lattice(box))
-    return shared[1]
+        shared += _image_tables(box)
+    return shared[1:]
 
 
 def minimum_image(vectors: Tensor, box: Tensor | None) -> Tensor:
@@ -136,20 +156,16 @@ def minimum_image(vectors: Tensor, box: Tensor | None) -> Tensor:
         rounded = vectors - torch.round(vectors.detach() @ inverse) @ box
         # Rounding is exact within half the box's least width.
         steepest = inverse.square().sum(-2).amax(-1, keepdim=True)
-        if surely_all(4 * steepest * _squares(rounded.detach()) < 1):
+        if surely_all(4 * steepest * rounded.detach().square().sum(-1) < 1):
             return rounded
     # In a reduced basis, and only there, rounding misses by one cell at most.
     if is_scripting():  # noqa: SIM108  TorchScript skips a branch, but not half an expression
-        basis = reduced_lattice(box)
+        tables = _image_tables(box)
     else:
-        basis = _shared_reduction(box)
-    lattice = basis.detach()
-    cells = torch.round(vectors.detach() @ pseudo_inverse(lattice))
-    steps = torch.arange(-1, 2, dtype=box.dtype, device=box.device)
-    neighbours = torch.cartesian_prod(steps, steps, steps)
-    shifts = (neighbours @ lattice).transpose(-1, -2)
-    rounded = vectors.detach() - cells @ lattice
-    growth = (shifts * shifts).sum(-2, keepdim=True) - 2 * (rounded @ shifts)
+        tables = _shared_tables(box)
+    basis, inverse, neighbours, shifts, half_squares = tables
+    cells = torch.round(vectors.detach() @ inverse)
+    growth = half_squares - (vectors.detach() - cells @ basis.detach()) @ shifts
     best = neighbours.index_select(0, growth.argmin(-1).flatten()).view_as(cells)
     return vectors - (cells + best) @ basis
 
