@@ -47,7 +47,7 @@ class CompiledCVs:
         self._cvs, self._atoms = cvs, atoms
         self._table = np.zeros(len(cvs), layout.CV)
         self._entries = np.zeros(sum(len(cv.atom_indices) for cv in cvs), layout.ENTRY)
-        strains = np.zeros((len(cvs), 6))
+        strains = np.zeros((len(cvs), layout.STRAIN_SIZE))
         self._columns = {name: k for k, name in enumerate(names or [cv.name for cv in cvs])}
         self.plan_fields: dict[str, Any] = {
             "cvs": self._table,

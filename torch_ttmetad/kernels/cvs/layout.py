@@ -10,6 +10,10 @@ CV = record("family kind column first last option split data", "scale midpoint h
 ENTRY = record("slot site parent", "share x y z gx gy gz rx ry rz lx ly lz")
 SITES, POSITION, GROUPS, CELL, FORMULA = range(5)
 
+# The virial is x Fx, y Fy, z Fz; y Fx, z Fx, z Fy; x Fy, x Fz, y Fz. LAMMPS takes the first six,
+# since its tilt xy moves x by y. A symmetric strain takes the mean of the last two threes.
+STRAIN_SIZE = 9
+
 # The CVs' part of the plan. A call does the sum of `jobs`, for the CVs first_cv to last_cv.
 PLAN_INTEGERS = (
     "cvs entries strains n_slots positions forces lattices has_box is_skewed virials "

@@ -1,7 +1,7 @@
 """Compiled: the CVs and their gradients. The modules in cvs/ define them.
 
 A family's `measure` returns a CV's value, leaves d(value)/d(position) in its entries, and adds
-d(value)/d(strain) to its six numbers in `strains`. An unknown kind is NaN, which stops the run.
+d(value)/d(strain) to its nine numbers in `strains`. An unknown kind is NaN, which stops the run.
 The CVs are listed so that each formula follows its inputs.
 """
 
@@ -10,7 +10,7 @@ from typing import Any
 
 from ..native import compiled, doubles
 from . import cell, formula, groups, layout, position, sites
-from .layout import cv_at, entry_at
+from .layout import STRAIN_SIZE, cv_at, entry_at
 from .periodic import prepare_box
 from .vectors import dot, minus, row, scaled, set_row
 
@@ -21,8 +21,8 @@ def measure(plan: Any) -> None:
     prepare_box(plan)
     values = doubles(plan.values)
     for k in range(plan.first_cv, plan.last_cv):
-        cv, strain = cv_at(plan.cvs, k), doubles(plan.strains + 48 * k)
-        for j in range(6):
+        cv, strain = cv_at(plan.cvs, k), doubles(plan.strains + 8 * STRAIN_SIZE * k)
+        for j in range(STRAIN_SIZE):
             strain[j] = 0.0
         if cv.family == layout.SITES:
             values[cv.column] = sites.measure(plan, cv, strain)
@@ -43,7 +43,7 @@ def clear_forces(plan: Any) -> None:
     forces, virial = doubles(plan.forces), doubles(plan.virials)
     for k in range(3 * plan.n_slots):
         forces[k] = 0.0
-    for j in range(6):
+    for j in range(STRAIN_SIZE):
         virial[j] = 0.0
 
 
@@ -60,8 +60,8 @@ def apply_chain_rule(plan: Any) -> None:
             continue
         if cv.family == layout.FORMULA:
             formula.pass_to_inputs(plan, cv, slope)
-        for j in range(6):
-            virial[j] -= slope * doubles(plan.strains)[6 * k + j]
+        for j in range(STRAIN_SIZE):
+            virial[j] -= slope * doubles(plan.strains)[STRAIN_SIZE * k + j]
         for j in range(cv.first, cv.last):
             entry = entry_at(plan.entries, j)
             push = scaled(slope, (entry.gx, entry.gy, entry.gz))

@@ -50,10 +50,13 @@ def set_row(array: Any, index: int, a: Vector) -> None:
 
 @compiled
 def add_strain(strain: Any, arm: Vector, gradient: Vector) -> None:
-    """In the order xx, yy, zz, xy, xz, yz."""
+    """Nine numbers, in the order of `layout.STRAIN_SIZE`."""
     strain[0] += arm[0] * gradient[0]
     strain[1] += arm[1] * gradient[1]
     strain[2] += arm[2] * gradient[2]
-    strain[3] += arm[0] * gradient[1]
-    strain[4] += arm[0] * gradient[2]
-    strain[5] += arm[1] * gradient[2]
+    strain[3] += arm[1] * gradient[0]
+    strain[4] += arm[2] * gradient[0]
+    strain[5] += arm[2] * gradient[1]
+    strain[6] += arm[0] * gradient[1]
+    strain[7] += arm[0] * gradient[2]
+    strain[8] += arm[1] * gradient[2]
