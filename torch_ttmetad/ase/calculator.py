@@ -22,7 +22,8 @@ from .dynamics import atoms_of, check_temperature, constraints_of, timestep
 from .system import described, write_restart
 from .walkers import check_is_separate
 
-_TO_VOIGT = [0, 1, 2, 5, 4, 3]
+# ASE's strain is symmetric, so each component is the mean of these two of the virial.
+_TO_VOIGT = np.array([[0, 1, 2, 5, 4, 3], [0, 1, 2, 8, 7, 6]])
 _ALWAYS = ("energy", "free_energy", "forces")
 _CORRECTED = (*_ALWAYS, "stress", "energies", "free_energies", "stresses")
 _MECHANICAL = re.compile("energ|force|stress|virial|hessian|pressure")
@@ -163,7 +164,7 @@ class MetadynamicsCalculator(Calculator):
             if results.get(name) is None or not volume:
                 results.pop(name, None)
                 continue
-            tensors, stress = np.asarray(results[name]), -virial[_TO_VOIGT] / volume
+            tensors, stress = np.asarray(results[name]), -virial[_TO_VOIGT].mean(0) / volume
             results[name] = full_3x3_to_voigt_6_stress(tensors) if tensors.ndim > ndim else tensors
             if name == "stress":
                 results[name] = results[name] + stress

@@ -31,7 +31,7 @@ class Adapter:
     def compute(
         self, positions: np.ndarray, box: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """Positions of `atoms` -> energy, their forces, and the virial (xx, yy, zz, xy, xz, yz)."""
+        """Positions of `atoms` -> energy, their forces, and the virial in the order of VOIGT."""
         evaluator = self._evaluator
         evaluator.positions[:], evaluator.box[:] = positions * self._length, box * self._length
         evaluator.evaluate()

@@ -17,7 +17,8 @@ from ..geometry.periodic import as_lattice
 from ..kernels.compiled_bias import CompiledBias
 from ..metadynamics import TTMetadynamics
 
-VOIGT = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])  # xx, yy, zz, xy, xz, yz
+# A (3, 3) virial in the kernel's order, whose first six are LAMMPS's xx, yy, zz, xy, xz, yz.
+VOIGT = ([0, 1, 2, 1, 2, 2, 0, 0, 1], [0, 1, 2, 0, 0, 1, 1, 2, 2])
 
 # A frozen bias from outside: (every CV, all positions, box or None) -> energy.
 ExternalBias = Callable[[Tensor, Tensor, Tensor | None], Tensor]

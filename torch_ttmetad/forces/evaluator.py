@@ -14,6 +14,7 @@ from ..cvs.graph import names_of
 from ..errors import InputError, RunError, abridged
 from ..kernels.compiled_bias import CompiledBias
 from ..kernels.cvs.compiled_cvs import CompiledCVs, can_compile
+from ..kernels.cvs.layout import STRAIN_SIZE
 from ..kernels.entry import forces_kernel
 from ..kernels.native import address
 from ..kernels.terms.parallel_hills import CompiledHills
@@ -63,7 +64,7 @@ class Evaluator:
         self.positions, self.forces = np.zeros((2, len(self.atoms), 3))
         self._lattices = np.zeros((6, 3))
         self.box = self._lattices[:3]
-        self.virial = np.zeros(6)
+        self.virial = np.zeros(STRAIN_SIZE)
         self._jumps: JumpWatch | None = None  # from the first evaluation on
 
         width = len(metad.all_axes)

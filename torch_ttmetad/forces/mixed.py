@@ -33,7 +33,7 @@ class Configuration(NamedTuple):
     positions: np.ndarray  # (atoms, 3)
     box: np.ndarray  # (3, 3)
     forces: np.ndarray  # (atoms, 3)
-    virial: np.ndarray  # (6)
+    virial: np.ndarray  # (9), in the order of VOIGT
 
 
 def evaluation_order(cvs: Sequence[CollectiveVariable]) -> list[CollectiveVariable]:
