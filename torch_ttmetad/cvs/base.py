@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -11,11 +12,15 @@ from torch import Tensor
 from ..errors import InputError, whole_number
 from ..geometry.images import AnchoredModule
 from ..geometry.periodic import as_lattice
+from ..geometry.shortcuts import is_scripting, unused
 from .axes import Axis as Axis
 from .axes import Bounds as Bounds
 from .axes import make_axes
 from .axes import make_axis as make_axis
 from .registry import is_built_in, plain_arguments, register
+
+# Where each CV's atoms are in positions that hold only some. `AtomSubset` sets it.
+HELD_ROWS: ContextVar[dict[Any, Tensor] | None] = ContextVar("held_rows", default=None)
 
 
 def atom_list(atoms: Any, name: str, least: int = 1) -> list[int]:
@@ -125,12 +130,25 @@ class CollectiveVariable(AnchoredModule):
             raise ValueError(
                 f"positions: expected shape (..., n_atoms, 3), got {list(positions.shape)}"
             )
+        rows = self.held_rows()
+        if rows is not None:
+            return positions.index_select(-2, rows)
         if positions.shape[-2] < self.atoms_needed:
             raise ValueError(
                 f"positions: expected at least {self.atoms_needed} atoms for CV '{self.name}', "
                 f"got {positions.shape[-2]}"
             )
         return positions.index_select(-2, self.atom_indices)
+
+    def held_rows(self) -> Tensor | None:
+        if not is_scripting():
+            return self._held_rows()
+        return None
+
+    @unused
+    def _held_rows(self) -> Tensor | None:
+        held = None if torch.compiler.is_compiling() else HELD_ROWS.get()
+        return held[self].to(self.atom_indices.device) if held and self in held else None
 
     def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:
         """The CV's values, as `cv(positions, box)`.
@@ -182,6 +200,10 @@ class CollectiveVariable(AnchoredModule):
         if self.image_anchor is None:
             points, lattice = self.on_cpu(positions, box)
             self.set_anchor(self.find_anchor(points, lattice))
+
+    def is_changed_by_flip(self) -> bool:
+        """Whether it jumps when LAMMPS takes other vectors of the same lattice, as b - a for b."""
+        return False
 
     def on_cpu(self, positions: Any, box: Any) -> tuple[Tensor, Tensor]:
         """One configuration -> this CV's atoms and the lattice, in float64."""

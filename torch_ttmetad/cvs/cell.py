@@ -88,5 +88,8 @@ class CellEdge(CellCV):
         vector = self.lattices(points, box)[..., self.rows[0], :]
         return torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
 
+    def is_changed_by_flip(self) -> bool:
+        return self.rows[0] > 0
+
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"edge": "abc"[self.rows[0]]}

@@ -5,6 +5,7 @@ and comes back as itself only where it is registered; elsewhere it comes back as
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from ..geometry.images import scaled_anchor
 from ..geometry.periodic import as_lattice, reducing_once
 from ..geometry.shortcuts import is_scripting, unused
 from . import cell, component, formula, groups, position, steinhardt  # noqa: F401  to register
-from .base import Axis, CollectiveVariable, Variable, as_variable
+from .base import HELD_ROWS, Axis, CollectiveVariable, Variable, as_variable
 from .custom import TorchCV
 from .graph import CVGraph
 from .registry import KINDS, declares_kind, is_built_in
@@ -91,6 +92,45 @@ class CVSet(nn.Module):
         return torch.cat(values, dim=-1)
 
 
+class AtomSubset:
+    """Lets CVs take positions that hold only some atoms, so that memory does not go by the IDs.
+
+    atoms: their sorted indices, which include those of `cvs`; None stands for all.
+    """
+
+    def __init__(self, cvs: Iterable[CollectiveVariable], atoms: Tensor | None) -> None:
+        self._atoms, self._rows = atoms, {}
+        self._n_atoms = int(atoms[-1]) + 1 if atoms is not None and len(atoms) else 0
+        cvs = list(cvs)
+        self._needs_all = any(map(_reads_by_index, cvs))
+        if atoms is not None and not self._needs_all:
+            for cv in cvs:
+                self._rows[cv] = torch.searchsorted(atoms.to(cv.atom_indices), cv.atom_indices)
+
+    def among_all(self, positions: Tensor) -> Tensor:
+        """(..., atoms, 3) -> a row for each index up to the highest, with zeros for the others."""
+        if self._atoms is None:
+            return positions
+        everything = positions.new_zeros(*positions.shape[:-2], self._n_atoms, 3)
+        return everything.index_copy(-2, self._atoms.to(positions.device), positions)
+
+    @contextmanager
+    def given(self, positions: Tensor) -> Iterator[Tensor]:
+        """(..., atoms, 3) -> what the CVs take as positions while this is open."""
+        token = HELD_ROWS.set(self._rows)
+        try:
+            yield self.among_all(positions) if self._needs_all else positions
+        finally:
+            HELD_ROWS.reset(token)
+
+
+def _reads_by_index(cv: CollectiveVariable) -> bool:
+    """Whether its code may see more positions than `select` gives it."""
+    methods = {getattr(method, "__func__", None) for method in (cv.forward, cv.select)}
+    ours = {CollectiveVariable.forward, CollectiveVariable.select, TorchCV.select}
+    return cv.uses_all_atoms or not methods <= ours
+
+
 def checked_like(
     stored: Sequence[CollectiveVariable], given: Sequence[CollectiveVariable] | None
 ) -> CVSet:
@@ -119,6 +159,10 @@ def has_own_methods(cv: CollectiveVariable) -> bool:
     owners = [cv, *(cls for cls in ancestry if cls not in built_in.__mro__)]
     names = {name for owner in owners for name in vars(owner)} - {"__init__", "extra_repr"}
     return any(callable(getattr(built_in, name, None)) for name in names)
+
+
+def has_users_code(cv: CollectiveVariable) -> bool:
+    return isinstance(cv, TorchCV) or not is_built_in(type(cv)) or has_own_methods(cv)
 
 
 def _is_as_built_in(cv: CollectiveVariable) -> bool:

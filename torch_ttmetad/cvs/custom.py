@@ -100,6 +100,9 @@ class TorchCV(CollectiveVariable):
         super().__setstate__(defaults | state)
 
     def select(self, positions: Tensor) -> Tensor:
+        rows = self.held_rows()
+        if rows is not None:
+            return positions.index_select(-2, rows)
         needed = 0 if self.takes_inputs else max(self.atoms_needed, 1)
         if positions.dim() < 2 or positions.shape[-2] < needed:
             raise ValueError(

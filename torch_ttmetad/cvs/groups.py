@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, abridged
-from ..geometry.alignment import best_overlap
+from ..geometry.alignment import best_overlap, turned_like
 from ..geometry.bodies import find_body
 from ..geometry.images import Anchor, body_anchor
 from ..geometry.periodic import is_clear, minimum_image
@@ -111,7 +111,7 @@ class RMSD(ShapeCV):
         if given.shape != (len(self.shares), 3) or not given.isfinite().all():
             raise InputError(f"{expected}, found shape {tuple(given.shape)}")
         self.given_reference = given.tolist()
-        self.constant("reference", self.centred(given, None))
+        self.constant("reference", self.centred(given.to(self.shares), None))
         if torch.linalg.matrix_rank(self.reference, rtol=1e-4) < 2:
             raise InputError(f"CV '{name}': reference: atoms on one line have no unique alignment")
 
@@ -152,6 +152,7 @@ class RMSD(ShapeCV):
         given = torch.tensor(self.given_reference, dtype=torch.float64, device="cpu")
         if is_clear(given.diff(dim=0), box).all():
             return {}
+        given = turned_like(given, points, box)
         body = find_body(given, box)
         if body.is_chain and not is_clear(body.points.diff(dim=0), box).all():
             return {"parents": [0] * len(given), "links": (given - given[0]).tolist()}
@@ -166,7 +167,10 @@ class RMSD(ShapeCV):
         if not self.image_anchor and self.find_anchor(points, box):
             yield "its reference is not whole in this box, but it keeps an earlier run's images"
         elif not is_clear(self.image_vectors(points, box), box).all():
-            yield "an atom is nearly half a box from where it belongs, so it may not stay whole"
+            yield (
+                "an atom is nearly half a box from where it belongs, so it may not stay whole; "
+                "a crystal's reference must have its cell in the same orientation as this one"
+            )
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"reference": self.given_reference}

@@ -1,8 +1,9 @@
 """Laying one structure over another."""
 
+import torch
 from torch import Tensor
 
-from .periodic import cofactors
+from .periodic import cofactors, make_whole, minimum_image
 
 
 def _newton_step(overlap: Tensor, norm: Tensor, determinant: Tensor, minors: Tensor) -> Tensor:
@@ -28,3 +29,24 @@ def best_overlap(covariance: Tensor) -> Tensor:
     for _ in range(2):
         overlap = _newton_step(overlap, norm, determinant, minors)
     return overlap
+
+
+def turned_like(reference: Tensor, points: Tensor, box: Tensor) -> Tensor:
+    """The reference, turned if the points are much the same body in a cell that is turned.
+
+    LAMMPS turns every cell that it reads. Both are (atoms, 3) on the CPU, in any images.
+    """
+    from scipy.spatial import KDTree
+
+    nearest = KDTree(reference.numpy()).query(reference.numpy(), min(4, len(points)))[1]
+    theirs = minimum_image((points[nearest] - points[:, None]).flatten(0, 1), box)
+    left, _, right = torch.linalg.svd(
+        (reference[nearest] - reference[:, None]).flatten(0, 1).T @ theirs
+    )
+    left[:, 2] *= torch.det(left @ right)  # never a reflection
+    turned = reference @ left @ right
+    misfit, turned_misfit = (
+        make_whole(points - each, box).var(0).sum() for each in (reference, turned)
+    )
+    bond = theirs.square().sum(-1).mean()
+    return turned if turned_misfit < 0.1 * min(misfit, bond) and misfit > 0.1 * bond else reference
