@@ -4,13 +4,13 @@ import math
 import multiprocessing
 import resource
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from timing import Row, in_turn, ratio_row, seconds
 from torch import Tensor
 
-from torch_ttmetad import MetadynamicsWarning, Sketch, TTMetadynamics, Variable
+from torch_ttmetad import Dihedral, MetadynamicsWarning, Sketch, TTMetadynamics, Variable
 
 
 def matrix_product() -> float:
@@ -62,6 +62,24 @@ def scaling(repeats: int) -> Iterator[Row]:
         peak = f"; peak memory {max(run[k][1] for run in runs):.2f} GB"
         times, linear = [run[k][0] for run in runs], [factor * run[0][0] for run in runs]
         yield ratio_row(f"the sketch from {what} / linear growth", times, linear, peak)
+
+
+def compiled_module(repeats: int) -> Iterator[Row]:
+    """It needs a C++ compiler, and takes minutes to compile."""
+    metad = TTMetadynamics([Dihedral(f"x{k}", range(k, k + 4)) for k in range(2)], 0.4, 1, 8, 2.494)
+    metad.deposit(scattered_hills(2000, 2))
+    positions = torch.randn(64, 5, 3, dtype=torch.float64, requires_grad=True)
+    box = torch.tensor([[9.0, 0, 0], [2, 8, 0], [1, -2, 9]], dtype=torch.float64)
+
+    def passes(module: Callable[[Tensor, Tensor], Tensor]) -> float:
+        def one() -> object:
+            return torch.autograd.grad(module(positions, box).sum(), positions)
+
+        return seconds(lambda: [one() for _ in range(200)]) / 200
+
+    compiled = torch.compile(metad, fullgraph=True)
+    times = in_turn(repeats, lambda: passes(compiled), lambda: passes(metad))
+    yield ratio_row("torch.compile / eager, 64 walkers, 2 dihedrals in a tilted box", *times)
 
 
 def batch(repeats: int) -> Iterator[Row]:

@@ -11,8 +11,11 @@ from torch import nn
 
 from torch_ttmetad import (
     RMSD,
+    Coordination,
     Dihedral,
+    Formula,
     InputError,
+    Position,
     Sketch,
     TorchCV,
     TTMetadynamics,
@@ -94,6 +97,21 @@ def test_vmap_of_grad(metad):
 
 def test_it_is_scriptable(metad):
     assert torch.jit.script(metad)(POSITIONS, BOX).item() == pytest.approx(metad(POSITIONS).item())
+
+
+def test_it_compiles_into_one_graph():
+    cvs = [Dihedral("a", range(4)), Formula("f", "sqrt(r) * z + n + u", (-9, 9))]
+    logged = [RMSD("r", range(1, 6), random(5, 3, seed=5)), Position("z", [0, 1], "z")]
+    logged += [Coordination("n", range(4), r0=1), TorchCV("u", lambda x: x[:, 0, 0], atoms=[2])]
+    metad = TTMetadynamics(cvs, 0.5, 1, 8, 1, logged=logged, walls=[Wall("r", 2, upper=0.5)])
+    metad.deposit(metad.cvs(POSITIONS + 0.2 * random(9, 6, 3, seed=1)))
+    positions = POSITIONS.clone().requires_grad_()
+    energies = [
+        module(positions, BOX)
+        for module in (metad, torch.compile(metad, fullgraph=True, backend="eager"))
+    ]
+    torch.testing.assert_close(*energies)
+    torch.testing.assert_close(*(torch.autograd.grad(energy, positions) for energy in energies))
 
 
 def test_a_bias_of_variables_is_scriptable():

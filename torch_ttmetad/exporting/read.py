@@ -57,7 +57,12 @@ class ExportedBias:
                 length = metad.units.factor("length", units)
             else:
                 columns, scales = self._columns(metad)
-        module = self._module.to(metad.version.device)
+        if self._is_program:  # whose operations name their device
+            from torch.export.passes import move_to_device_pass
+
+            module = move_to_device_pass(self._module, metad.version.device).module()
+        else:
+            module = self._module.to(metad.version.device)
 
         def drive(values: Tensor, positions: Tensor, box: Tensor | None) -> Tensor:
             if not self._takes_positions:
@@ -113,8 +118,8 @@ def _is_for_metatomic(path: Path) -> bool:
 
 def _load_program(path: Path, extra: dict[str, Any]) -> Any:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return torch.export.load(path, extra_files=extra).module()
+        with warnings.catch_warnings(action="ignore"), torch.device("cpu"):
+            return torch.export.load(path, extra_files=extra)
     except Exception as error:  # the reader raises all kinds
         raise InputError(
             f"{path}: expected a file from torch.export ({library_message(error)})"

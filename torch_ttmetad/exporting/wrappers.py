@@ -22,7 +22,7 @@ class FromCVs(nn.Module):
         super().__init__()
         self.bias, self.walls, self.energy_scale = bias, walls, energy_scale
         self.width = len(scales)
-        self.register_buffer("scales", torch.tensor(scales, dtype=torch.float64))
+        self.register_buffer("scales", torch.tensor(scales, dtype=torch.float64, device="cpu"))
 
     def forward(self, values: Tensor) -> Tensor:
         if values.dim() == 0 or values.shape[-1] != self.width:

@@ -199,7 +199,7 @@ def _save_program(
     module: nn.Module, metadata: dict[str, Any], stream: IO[bytes], extra_files: dict[str, str]
 ) -> None:
     free = torch.export.Dim.DYNAMIC
-    options: dict[str, Any] = {"dtype": torch.float64}
+    options: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
     example: tuple[Tensor, ...] = (torch.rand(5, len(metadata["cvs"]), **options),)
     shapes: tuple[Any, ...] = ({0: free},)
     if metadata["input"] == "positions":
