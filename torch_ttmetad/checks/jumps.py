@@ -104,7 +104,9 @@ def _jumps_on_random_lines(
             ends = float(start[own.name]) + reaches * random.normal(size=(2, _LINES))
         ends = abs(ends) if isinstance(cv, _NEVER_NEGATIVE) else ends
         # In short pieces, since a large smooth change can hide a jump.
-        stops = torch.as_tensor(np.linspace(*ends, _PIECES + 1), device=start[own.name].device)
+        stops = torch.as_tensor(
+            np.linspace(ends[0], ends[1], _PIECES + 1), device=start[own.name].device
+        )
         lines[own.name] = stops[:-1].flatten(), stops[1:].flatten()
 
     def along(places: Tensor | float) -> Tensor:
@@ -165,7 +167,8 @@ class JumpWatch:
                     del self._slots[cv]
         if self._paths and self._calls >= self._next_bisection:
             self._next_bisection = self._calls + _LONGEST_GAP // 4
-            with torch.random.fork_rng(devices=[]):
+            # A user's function may refuse a configuration that the run never had.
+            with torch.random.fork_rng(devices=[]), suppress(RuntimeError, ValueError):
                 self._paths = [path for path in self._paths if path.extends_to(positions, box)]
 
     def _look_for_flip(self, box: np.ndarray) -> None:

@@ -62,7 +62,7 @@ class KernelCache(FunctionCache):
         self._edition = f"{self._stem}-{sources[:24]}"
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        tools = sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
+        tools = sys.version, numba.__version__, llvmlite.__version__, os.getenv("NUMBA_BOUNDSCHECK")
         # Numba's key has the signature, the CPU, the function's bytecode and its closure.
         key = _digest(repr((tools, self._index_key(signature, codegen))).encode())
         return Path(self.cache_path, f"{self._edition}-{key[:24]}.kernel")

@@ -36,7 +36,7 @@ def cached_c_function(signature: str, function: Any, *others: Any) -> Any:
 
     others: the modules or functions that it calls, if outside both its file and this folder.
     """
-    kernel = CFunc(function, sigutils.normalize_signature(signature), {}, dict(OPTIONS))
+    kernel: Any = CFunc(function, sigutils.normalize_signature(signature), {}, dict(OPTIONS))
     try:
         kernel._cache = KernelCache(function, others)  # noqa: SLF001  numba has no other way in
     except (RuntimeError, OSError):  # nowhere to keep it
