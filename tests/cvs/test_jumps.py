@@ -91,6 +91,12 @@ def test_a_users_function_is_watched_between_sparse_samples(periodic, last, acti
     assert ["jumps between -3.14 and 3.14" in text for text in found] == [True] * jumps
 
 
+def test_a_model_of_any_dimension_is_watched_without_a_box():
+    cv = TorchCV("s", lambda x: x[:, 0, 4].floor() + x[:, 1, 4], (0, 9))
+    [found] = watched([cv], [(np.full((2, 5), x), 0 * BOX) for x in (0.1, 0.6, 1.2)])
+    assert "jumps between 1 and 2" in found
+
+
 @pytest.mark.parametrize(("tilts", "names"), [((0, 3, 4.9, -4.8, 4.9), ["b"]), ((0, 3, 6, 9), [])])
 def test_a_flip_is_noticed_for_the_edge_that_it_changes(tilts, names):
     cvs = [*(CellEdge(edge, edge) for edge in "abc"), Volume("v")]

@@ -251,11 +251,13 @@ class _Path:
         k = int(np.argmax(changes))
         if not changes[k] > _LEAST_JUMP:
             return True
-        # Atoms that have moved far apart may be in other images, and a line could tear a molecule.
-        moves = make_whole(torch.cat([points.new_zeros(1, 3), points - start]), box)[1:]
-        strain = (box - first_box) @ pseudo_inverse(box)
-        if strain.abs().max() > 0.3 or not is_clear(moves.diff(dim=0), box, 3.0).all():
-            return True
+        moves = points - start
+        if lattice.any():
+            # Atoms that have moved far apart may be in other images: a line could tear a molecule.
+            moves = make_whole(torch.cat([points.new_zeros(1, 3), moves]), box)[1:]
+            strain = (box - first_box) @ pseudo_inverse(box)
+            if strain.abs().max() > 0.3 or not is_clear(moves.diff(dim=0), box, 3.0).all():
+                return True
 
         def along(place: Tensor) -> Tensor:
             return self._measure(start + place * moves, torch.lerp(first_box, box, place))[k, None]
