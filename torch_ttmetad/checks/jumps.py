@@ -167,8 +167,7 @@ class JumpWatch:
                     del self._slots[cv]
         if self._paths and self._calls >= self._next_bisection:
             self._next_bisection = self._calls + _LONGEST_GAP // 4
-            # A user's function may refuse a configuration that the run never had.
-            with torch.random.fork_rng(devices=[]), suppress(RuntimeError, ValueError):
+            with torch.random.fork_rng(devices=[]):
                 self._paths = [path for path in self._paths if path.extends_to(positions, box)]
 
     def _look_for_flip(self, box: np.ndarray) -> None:
@@ -262,9 +261,12 @@ class _Path:
         def along(place: Tensor) -> Tensor:
             return self._measure(start + place * moves, torch.lerp(first_box, box, place))[k, None]
 
-        if not torch.allclose(start + moves, points):
-            ends[1, k] = along(points.new_ones(1))[0]
-        sides = _across_jumps(along, ends[:, k, None], self._axes[k])
+        try:
+            if not torch.allclose(start + moves, points):
+                ends[1, k] = along(points.new_ones(1))[0]
+            sides = _across_jumps(along, ends[:, k, None], self._axes[k])
+        except Exception:  # a user's function may refuse a configuration that the run never had
+            return True
         if sides.numel():
             _warn_of_jump(self._axes[k], sides)
         return not sides.numel()

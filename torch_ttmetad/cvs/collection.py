@@ -111,7 +111,7 @@ class AtomSubset:
         """(..., atoms, 3) -> a row for each index up to the highest, with zeros for the others."""
         if self._atoms is None:
             return positions
-        everything = positions.new_zeros(*positions.shape[:-2], self._n_atoms, 3)
+        everything = positions.new_zeros(*positions.shape[:-2], self._n_atoms, positions.shape[-1])
         return everything.index_copy(-2, self._atoms.to(positions.device), positions)
 
     @contextmanager
