@@ -170,7 +170,7 @@ class Angle(SiteCV):
     def measure(self, points: Tensor, box: Tensor | None) -> Tensor:
         inward, outward = self.links(points, box).unbind(-2)
         sine = torch.linalg.vector_norm(torch.linalg.cross(inward, outward), dim=-1)
-        return torch.atan2(sine, -(inward * outward).sum(-1)).unsqueeze(-1)
+        return torch.atan2(sine, (-inward * outward).sum(-1)).unsqueeze(-1)
 
 
 class Distance(SiteCV):
