@@ -32,6 +32,7 @@ ROWS = {
         speed_torch.compression,
         speed_torch.scaling,
         speed_torch.batch,
+        speed_torch.compiled_module,
         speed_processes.walkers,
         speed_processes.start_up,
         speed_analysis.analysis,

@@ -78,7 +78,7 @@ def refusal(capfd, *words, **keywords):
     assert main(arguments(*words, **keywords)) == 1
     message = capfd.readouterr().err
     assert "Traceback" not in message
-    assert len(message.strip().splitlines()) <= 2
+    assert sum(not line.startswith("Compiling") for line in message.strip().splitlines()) <= 2
     return message
 
 

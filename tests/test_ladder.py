@@ -82,13 +82,21 @@ def test_the_scale_is_the_slope_of_the_ladders_energy():
     (slope,) = torch.autograd.grad((energy + metad.ladder(energy)).sum(), energy)
     torch.testing.assert_close(metad.scale(energy), slope)
     assert slope.diff().max() < 0 and 0.4 < slope.min() < slope.max() < 1
-    np.testing.assert_allclose(metad.ladder.mixture(energy.detach().numpy())[0], metad.ladder(energy).detach())
+    np.testing.assert_allclose(
+        metad.ladder.mixture(energy.detach().numpy())[0], metad.ladder(energy).detach()
+    )
     torch.save(metad, file := io.BytesIO())
     (again := alone()).load_state_dict(metad.state_dict())
-    for other in (again, copy.deepcopy(metad), torch.load(io.BytesIO(file.getvalue()), weights_only=False)):
+    for other in (
+        again,
+        copy.deepcopy(metad),
+        torch.load(io.BytesIO(file.getvalue()), weights_only=False),
+    ):
         assert torch.equal(other.scale(energy), metad.scale(energy))
     with pytest.raises(InputError, match=r"reaches 2\.5 times"):
-        TTMetadynamics([], kT=1.0, logged=metad.logged, multithermal=Multithermal(max_kT=2)).load_state_dict(metad.state_dict())
+        TTMetadynamics(
+            [], kT=1.0, logged=metad.logged, multithermal=Multithermal(max_kT=2)
+        ).load_state_dict(metad.state_dict())
 
 
 def test_a_well_with_a_wall_has_its_exact_width_at_each_temperature():
@@ -187,7 +195,9 @@ def test_ase_gets_forces_and_stress_that_belong_to_its_energy():
 def changes(before, after, *cvs):
     metad = TTMetadynamics(cvs, 0.1, float(bool(cvs)), 5, 1.0, logged=[Distance("d", (0, 1))])
     box = before.cell.array * before.pbc[:, None]
-    return set(HeatWatch(described(before), metad, before.positions, box).changes(after.positions, box))
+    return set(
+        HeatWatch(described(before), metad, before.positions, box).changes(after.positions, box)
+    )
 
 
 def shaken(atoms, width):
@@ -227,7 +237,11 @@ def test_a_molecule_may_turn_but_not_break_or_flip_its_peptide_bond():
     flipped.rotate_dihedral(0, 1, 2, on_nitrogen[0], 180, indices=on_nitrogen)
     broken.positions[0] += 2 * (amide.positions[0] - amide.positions[1])
     assert [changes(amide, each) for each in (turned, flipped, broken)] == [
-        set(), {CIS_PEPTIDE}, {BROKEN_BOND}
+        set(),
+        {CIS_PEPTIDE},
+        {BROKEN_BOND},
     ]
     assert changes(amide, broken, Distance("co", (0, 1), (1, 5))) == set()
-    assert changes(Atoms("Ar2", [[0, 0, 0], [4, 0, 0]]), Atoms("Ar2", [[0, 0, 0], [9, 0, 0]])) == set()
+    assert (
+        changes(Atoms("Ar2", [[0, 0, 0], [4, 0, 0]]), Atoms("Ar2", [[0, 0, 0], [9, 0, 0]])) == set()
+    )

@@ -26,7 +26,8 @@ from torch_ttmetad import (
     Volume,
     export,
 )
-from torch_ttmetad.checks.cvs import JumpWatch, check_at_start
+from torch_ttmetad.checks.cvs import check_at_start
+from torch_ttmetad.checks.jumps import JumpWatch
 from torch_ttmetad.cvs.collection import CVSet
 from torch_ttmetad.exporting.read import ExportedBias
 

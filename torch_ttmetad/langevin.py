@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .checks.batch_potential import Potential, check_potential
+from .checks.jumps import JumpWatch
 from .cvs.base import check_floating
 from .errors import InputError, positive_number, warn, whole_number
 from .forces.batch import BatchForces, Evaluation
@@ -121,6 +123,8 @@ def run_langevin(
             forces.refresh()
             return forces(x, potential=potential)
 
+        watched = metad.all_cvs if x.dim() == 3 else []
+        jumps = JumpWatch(watched, np.arange(x.shape[1]), metad.acting_names)
         run.prepare_ladder(x[0].numel())
         run.start_batch(
             metad, first_step, timestep, evaluate, tensors, batch=len(x), time_unit="time"
@@ -138,6 +142,8 @@ def run_langevin(
             velocity = stirred + force * (timestep / 2 / masses)
             if run.count_step():
                 run.advance_batch(now)
+                with run.findings:
+                    jumps.look(x[0].cpu().numpy(), np.zeros((3, 3)))
                 if observer is not None and step % run.settings.stride == 0:
                     observer(x)
                 run.save_if_due()

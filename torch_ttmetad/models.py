@@ -80,7 +80,9 @@ class TorsionChain(nn.Module):
         """
         fine = max(4, 720 // bins)
         grid = (np.arange(bins * fine) + 0.5) * 2 * math.pi / (bins * fine) - math.pi
-        alone = self._alone(torch.from_numpy(grid)[:, None].to(self.wells)).div(-kT).exp().cpu().numpy()
+        alone = (
+            self._alone(torch.from_numpy(grid)[:, None].to(self.wells)).div(-kT).exp().cpu().numpy()
+        )
         coupling = np.exp(np.outer(np.sin(grid), np.sin(grid)) / kT)
         in_bin = np.kron(np.eye(bins), np.ones(fine))
         weights = np.ones((1, len(grid)))  # (bins of the angles passed so far, this angle)

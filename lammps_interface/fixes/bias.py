@@ -275,7 +275,7 @@ class BiasFix(ExternalFix):
             context["recording"], context["next_event"] = self._next_turn()
             return
         self._set_scales(scale := heating.scale_at(step), heating.scale)
-        evaluator.virial += (scale - 1) * heating.virial()
+        evaluator.virial[:6] += (scale - 1) * heating.virial()
         context["next_event"] = min(run.next_event, heating.next_turn(step))
 
     def _next_turn(self) -> tuple[int, int]:

@@ -1,9 +1,7 @@
 """The compiled `fix external` callback. Python gets a turn only when it has something to do."""
 
-import inspect
 import math
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 from numba import types
@@ -18,7 +16,6 @@ from torch_ttmetad.kernels.native import (
     longs,
     record,
     record_reader,
-    source_digest,
 )
 from torch_ttmetad.lammps_interface.box import fill_box
 from torch_ttmetad.lammps_interface.fixes import compiled_lines, compiled_recording
@@ -180,11 +177,8 @@ def _step(context: Any, step: int, n_local: int, ids: int, x: int, f: int) -> No
 
 @cache
 def compiled_callback() -> Any:
-    parts: list[Any] = [fill_box, compiled_lines, compiled_recording]
-    digest = source_digest() + "".join(Path(inspect.getfile(part)).read_text() for part in parts)
-
     def callback(where: int, step: int, n_local: int, ids: int, x: int, f: int) -> None:
-        _ = digest
         _step(_context_at(where, 0), step, n_local, ids, x, f)
 
-    return cached_c_function("void(int64, int64, int32, int64, int64, int64)", callback)
+    signature = "void(int64, int64, int32, int64, int64, int64)"
+    return cached_c_function(signature, callback, fill_box, compiled_lines, compiled_recording)

@@ -50,7 +50,9 @@ def test_forces_are_scaled_and_the_unscaled_ones_stay_at_hand(ranks):
         np.testing.assert_allclose(frame[:, 3:], scale * frame[:, :3], atol=1e-9)
     assert scales[0] == 1 and scales.min() == pytest.approx(0.4) and len(set(scales.round(6))) > 3
     rows = table("run/COLVAR")
-    np.testing.assert_allclose(rows["ttmetad.potential"], 4.184 * energies[steps % 25 == 0], atol=1e-6)
+    np.testing.assert_allclose(
+        rows["ttmetad.potential"], 4.184 * energies[steps % 25 == 0], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -118,7 +120,9 @@ def test_tethered_atoms_have_their_exact_energy_at_each_temperature_with_walkers
 def test_a_crystal_that_melts_is_named_also_across_a_restart(capfd):
     dynamics = f"{FIX}fix move all nve\nfix bath all langevin 0.2 0.2 0.5 3\ntimestep 0.01\n"
     config = ALONE.replace("0.4", "6") + QUICK.format(pace=100, stride=50)
-    crystal = CRYSTAL.format(n=4).replace("1.05", "0.85").replace("0 2 0 2 0.3 0.1 0.2", "0 3 0 3 0 0 0")
+    crystal = (
+        CRYSTAL.format(n=4).replace("1.05", "0.85").replace("0 2 0 2 0.3 0.1 0.2", "0 3 0 3 0 0 0")
+    )
     steps = 3 * 20 * 57**2
     run(f"{crystal}{dynamics}run {steps // 60}\nwrite_restart end\n", config)
     run(f"units lj\nread_restart end\n{dynamics}run 3000\n", config, "--resume")

@@ -13,7 +13,6 @@ from ..cvs.custom import TorchCV
 from ..cvs.graph import Derivation, names_of, needed_for, sources_of
 from ..errors import InputError, library_message, warn
 from .gradients import check_gradients, check_input_gradients
-from .jumps import JumpWatch as JumpWatch
 from .jumps import warn_of_seams
 
 

@@ -60,9 +60,9 @@ class ExportedBias:
         if self._is_program:  # whose operations name their device
             from torch.export.passes import move_to_device_pass
 
-            module = move_to_device_pass(self._module, metad.version.device).module()
+            module = move_to_device_pass(self._module, metad.device).module()
         else:
-            module = self._module.to(metad.version.device)
+            module = self._module.to(metad.device)
 
         def drive(values: Tensor, positions: Tensor, box: Tensor | None) -> Tensor:
             if not self._takes_positions:

@@ -82,6 +82,10 @@ def export(
 
     units = PRESETS[preset][2] if preset else metad.units
     energy = metad.units.factor("energy", units)
+    if not metad.bias.dimension:
+        raise InputError("expected a bias to export, found no biased CV")
+    if metad.ladder is not None:
+        warn("the file leaves the ladder of temperatures out, since it never sees the potential")
     with torch.no_grad():  # else the copies of a TorchScript module's weights are not leaves
         snapshot = copy.deepcopy(metad).cpu().double().requires_grad_(False)
     axes = metad.all_axes[: max(metad.bias.dimension, metad.walls.width)]

@@ -10,7 +10,7 @@ from ..checks.batch_potential import Potential
 from ..checks.cvs import check_at_start, check_derived
 from ..cvs.base import CollectiveVariable, Variable
 from ..cvs.cell import CellCV
-from ..cvs.collection import CVSet
+from ..cvs.collection import AtomSubset, CVSet
 from ..cvs.graph import names_of
 from ..errors import InputError
 from ..geometry.periodic import as_lattice
@@ -78,8 +78,8 @@ class BatchForces:
         external: ExternalBias | None = None,
     ) -> None:
         self._metad, self._kernel, self._external = metad, kernel, external
-        self._atoms, self._bias, self._revision = atoms, metad.bias, metad.revision
-        self._n_atoms = int(atoms.max()) + 1 if atoms is not None and len(atoms) else 0
+        self._bias, self._revision = metad.bias, metad.revision
+        self._subset = AtomSubset(metad.all_cvs, atoms)
         sources = [cv for cv in metad.all_cvs if not cv.input_names]
         self._source_names = names_of(sources)
         self._are_values = all(isinstance(cv, Variable) for cv in sources)
@@ -106,9 +106,10 @@ class BatchForces:
             values = dict(zip(self._source_names, positions.detach()[0], strict=True))
             check_derived(metad.all_cvs, values, metad.acting_names)
             return
-        first = self._among_all_atoms(positions.detach()[(0,) * (positions.dim() - 2)])
+        first = positions.detach()[(0,) * (positions.dim() - 2)]
         lattice = None if box is None else as_lattice(box.detach(), first).reshape(-1, 3, 3)[0]
-        check_at_start(metad.all_cvs, first, lattice, acting=metad.acting_names)
+        with self._subset.given(first) as start:
+            check_at_start(metad.all_cvs, start, lattice, acting=metad.acting_names)
 
     @property
     def is_stale(self) -> bool:
@@ -142,10 +143,10 @@ class BatchForces:
         if box is not None and (with_virial or self._measures_cell):
             box = as_lattice(box.detach(), positions).expand(*positions.shape[:-2], 3, 3)
             inputs.append(box.requires_grad_())
-        everything = self._among_all_atoms(inputs[0])
-        values = self._measure(everything, box)
+        with self._subset.given(inputs[0]) as given:
+            values = self._measure(given, box)
         own = None if potential is None else _checked_energies(potential, inputs[0])
-        objective, bias, energy, terms = self._bias_and_walls(values, everything, box)
+        objective, bias, energy, terms = self._bias_and_walls(values, inputs[0], box)
         if not (objective.requires_grad or self._acts):
             objective = objective.detach().requires_grad_()
         if not objective.requires_grad:
@@ -161,12 +162,6 @@ class BatchForces:
         if with_virial:
             virial = virial_tensor(positions, forces, box, by_box[0] if by_box else None)
         return Evaluation(values.detach(), bias, energy, terms, forces, virial, unscaled)
-
-    def _among_all_atoms(self, positions: Tensor) -> Tensor:
-        if self._atoms is None:
-            return positions
-        everything = positions.new_zeros(*positions.shape[:-2], self._n_atoms, 3)
-        return everything.index_copy(-2, self._atoms.to(positions.device), positions)
 
     def _check_columns(self, values: Tensor) -> None:
         if values.shape[1:] != (len(self._source_names),):
@@ -191,7 +186,7 @@ class BatchForces:
             if self._external is None:
                 bias = metad.bias(values[..., : len(metad.cvs.axes)])
             else:
-                bias = self._external(values, positions, box)
+                bias = self._external(values, self._subset.among_all(positions), box)
             energy = bias + metad.walls(values)
             return energy, bias.detach(), energy.detach(), None
         slopes, biases, energies, terms = self._kernel.with_terms(values.detach().cpu().numpy())

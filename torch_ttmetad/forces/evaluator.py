@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks.cvs import JumpWatch
+from ..checks.jumps import JumpWatch
 from ..cvs.graph import names_of
 from ..errors import RunError, abridged
 from ..kernels.compiled_bias import CompiledBias
@@ -121,7 +121,7 @@ class Evaluator:
         if self._jumps is None:
             self._by_autograd.check_cvs(*self._tensors())
             self.refresh()
-            self._jumps = JumpWatch(self._metad.all_cvs, self.atoms)
+            self._jumps = JumpWatch(self._metad.all_cvs, self.atoms, self._metad.acting_names)
         elif self._by_autograd.is_stale:
             self.refresh()
         self._jumps.look(self.positions, self.box)

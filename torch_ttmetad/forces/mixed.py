@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..cvs.base import CollectiveVariable
-from ..cvs.collection import CVSet, has_own_methods
+from ..cvs.collection import AtomSubset, CVSet, has_own_methods
 from ..cvs.custom import TorchCV
 from ..cvs.graph import Derivation, names_of, needed_for
 from ..kernels.compiled_bias import CompiledBias
@@ -156,8 +156,7 @@ class _OfPositions:
         own = [atom for cv in cvs for atom in cv.atom_indices.tolist()]
         is_used = np.isin(system.atoms, own) | any(cv.uses_all_atoms for cv in cvs)
         self._slots = np.flatnonzero(is_used)
-        self._atoms = self._tensor(system.atoms[self._slots])
-        self._n_atoms = int(system.atoms[self._slots].max(initial=-1)) + 1
+        self._subset = AtomSubset(cvs, self._tensor(system.atoms[self._slots]))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._device)
@@ -167,8 +166,7 @@ class _OfPositions:
         leaves = [self._tensor(system.positions[self._slots]).requires_grad_()]
         if system.box.any():
             leaves.append(self._tensor(system.box.copy()).requires_grad_())
-        with torch.set_grad_enabled(self._acts):
-            positions = leaves[0].new_zeros(self._n_atoms, 3).index_copy(0, self._atoms, leaves[0])
+        with torch.set_grad_enabled(self._acts), self._subset.given(leaves[0]) as positions:
             self._leaves, self._values = leaves, self._cvs(positions, *leaves[1:])
         self._kernel.values[self._columns] = self._values.numpy(force=True)
 

@@ -39,11 +39,6 @@ def _read_sources() -> str:
 _IMPORTED_SOURCES = _read_sources()
 
 
-def source_digest() -> str:
-    """Of this folder's code, as it was imported."""
-    return _IMPORTED_SOURCES
-
-
 @cache
 def announce_compiling() -> None:
     if all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES):

@@ -18,7 +18,6 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, models, register_model
 
 from .cache import KernelCache, announce_compiling
-from .cache import source_digest as source_digest
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)

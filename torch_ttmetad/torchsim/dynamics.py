@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_sim import SimState
 from torch_sim.units import MetalUnits
 
-from ..checks.cvs import JumpWatch
+from ..checks.jumps import JumpWatch
 from ..checks.temperature import check_is_canonical
 from ..errors import InputError, RunError, positive_number, warn, whole_number
 from ..metadynamics import TTMetadynamics
@@ -125,7 +125,7 @@ class RecordedDynamics:
         self._check_set_point(arguments)
         states.sample_temperature(state, self._temperature, self._first_step)
         metad, self._sizes = self._bias.metad, states.sizes_of(state)
-        self._jumps = JumpWatch(metad.all_cvs, np.arange(self._sizes[0]))
+        self._jumps = JumpWatch(metad.all_cvs, np.arange(self._sizes[0]), metad.acting_names)
         if metad.ladder is not None:
             check_is_canonical(self._name)
             heat_log = HeatLog(states.described(state), lambda: states.snapshot(self._state))

@@ -22,7 +22,6 @@ from ..native import (
     record,
     record_reader,
     singles,
-    source_digest,
 )
 from .parallel import PAIR, TILE, CompiledParallel, block_at, parallel_at
 
@@ -63,10 +62,7 @@ def _add_hill(deposit: Any, block: Any, series: Any, height: float) -> None:
 
 @cache
 def _deposit_kernel() -> Any:
-    digest = source_digest()
-
     def deposit_hill(where: int) -> None:
-        _ = digest
         deposit = _deposit_at(where, 0)
         term = parallel_at(deposit.parallel, 0)
         _set_waves(plan_at(deposit.plan, 0), deposit)
