@@ -6,6 +6,7 @@ Prints a Markdown table with the median and the range of the repeats.
 """
 
 import argparse
+import re
 import subprocess
 import sys
 import tempfile
@@ -107,6 +108,28 @@ def crystal(atoms: int, repeats: int, processes: Processes, folder: Path) -> Ite
         yield ratio_row(name, ours, base)
 
 
+def by_timers(repeats: int, processes: Processes, folder: Path) -> Row:
+    """Our fix's time over the pair style's, as LAMMPS reports them, averaged over the ranks."""
+    contacts = Coordination("c", range(4000), r0=R0, cutoff=CUTOFF, bounds=(16_000, 24_000))
+    lmp, log = copper(4000, processes), folder / "timers.log"
+    with attach(
+        lmp,
+        TTMetadynamics([contacts], 20, 0.01, 8, KT),
+        folder / "timers",
+        pace=PACE,
+        progress=False,
+    ):
+        lmp.commands_list(["run 300", f"log {log}", *["run 300"] * repeats, "log none"])
+    text = processes.on_root(log.read_text)
+    ours, pair = (
+        [float(mean) / 300 for mean in re.findall(rf"^{part} +\|[^|]+\|([^|]+)", text, re.M)]
+        for part in ("Modify", "Pair")
+    )
+    ranks = processes.ranks_per_walker
+    what = f"coordination of 4,000 atoms / EAM, by LAMMPS's timers, ranks: {ranks}"
+    return ratio_row(what, ours, pair)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
@@ -116,6 +139,9 @@ def main() -> None:
         print(HEADER)
     with tempfile.TemporaryDirectory() as scratch:
         folder = processes.on_root(lambda: Path(scratch))
+        row = by_timers(repeats, processes, folder)
+        if processes.is_root:
+            print(row, flush=True)
         for atoms in CELLS:
             for row in crystal(atoms, repeats, processes, folder):
                 if processes.is_root:

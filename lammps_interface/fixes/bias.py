@@ -16,6 +16,7 @@ from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.exporting.read import ExportedBias
 from torch_ttmetad.forces.evaluator import Evaluator
 from torch_ttmetad.io.files import sync_path
+from torch_ttmetad.kernels.cvs.team import Team
 from torch_ttmetad.kernels.native import address
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS
 from torch_ttmetad.lammps_interface.c_api import DYNAMICS, LammpsApi
@@ -112,10 +113,12 @@ class BiasFix(ExternalFix):
         self._sieve = np.bincount(self._ids % SIEVE_SIZE, minlength=SIEVE_SIZE).astype(np.int32)
         self._values = evaluator.values[None]
         self._last_values: np.ndarray | None = None
-        self._shares, self._sums = np.zeros((2, evaluator.positions.size + 1))
-        ranks = self.processes.ranks_per_walker
-        self._allreduce = self.processes.allreduce_in_c() if ranks > 1 else None
-        self._sums_in_python = ranks > 1 and self._allreduce is None
+        self._team = Team()
+        if ranks := self.processes.compiled_ranks():
+            self._team.join(ranks, evaluator.positions.size)
+            if evaluator._cvs is not None:
+                evaluator._cvs.share_pair_sums(ranks)
+        self._sums_in_python = self.processes.ranks_per_walker > 1 and not ranks
         # Inside the lmp program nothing tells us that a run has ended, to hand its hills in.
         is_alone = self.processes.walkers == 1 and not api.is_embedded
         hills = evaluator.compiled_hills() if is_alone and metad.ladder is None else None
@@ -147,8 +150,7 @@ class BiasFix(ExternalFix):
         fields = {
             "plan": address(evaluator.plan),
             "kernel": 0 if self._sums_in_python else evaluator.kernel_address,
-            "shares": address(self._shares),
-            "sums": address(self._sums),
+            "team": self._team.address,
             "python": ctypes.cast(self._python, ctypes.c_void_p).value,
             "wanted_ids": address(self._ids),
             "places": address(self._places),
@@ -163,9 +165,6 @@ class BiasFix(ExternalFix):
             "periodicity": address(self._periodic),
             "has_wide_ids": api.setting("tagint") == 8,
         }
-        if self._allreduce is not None:
-            names = ("allreduce", "mpi_double", "mpi_sum", "mpi_comm")
-            fields.update(zip(names, self._allreduce, strict=True))
         if self._heating is not None:
             fields["extract_atom"] = api.function_address("extract_atom")
             fields["forces_name"] = ctypes.addressof(self._forces_name)
@@ -301,9 +300,8 @@ class BiasFix(ExternalFix):
         """Returns how many of our atoms there are."""
         found, positions = int(self._context["n_found"]), self._evaluator.positions
         if self._sums_in_python:
-            self._sums[:-1], self._sums[-1] = positions.ravel(), found
-            self.processes.sum_over_walker(self._sums)
-            positions[:], found = self._sums[:-1].reshape(-1, 3), round(self._sums[-1])
+            self.processes.sum_over_walker(sums := np.append(positions, found))
+            positions[:], found = sums[:-1].reshape(-1, 3), round(sums[-1])
         return found
 
     def _evaluate(self, step: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from numba import types
 
+from torch_ttmetad.kernels.cvs.team import sum_shares, team_at
 from torch_ttmetad.kernels.layout import plan_at
 from torch_ttmetad.kernels.native import (
     c_caller,
@@ -29,8 +30,8 @@ CONTEXT = record(
     # LAMMPS's: its handle, the fix's name, four functions and the parts of its box.
     "lammps fix_name is_running set_energy set_virial set_vector has_wide_ids "
     "boxlo boxhi xy xz yz periodicity "
-    # Over several ranks: MPI's function and handles, and this rank's share and the sum.
-    "allreduce mpi_double mpi_sum mpi_comm shares sums "
+    # The ranks that share the system.
+    "team "
     # The conversation with Python. `recording` is 0 while Python writes the rows.
     "step last_step next_event recording n_found is_handled is_disabled "
     # Under a ladder: how to ask for LAMMPS's forces, and their factors at this step and later.
@@ -43,7 +44,6 @@ _long = types.int64
 _call = c_caller(types.void, _long)
 _ask = c_caller(types.int32, _long)
 _extract = c_caller(_long, _long, _long)
-_allreduce = c_caller(types.int32, _long, _long, types.int32, _long, _long, _long)
 _set_number = c_caller(types.void, _long, _long, types.float64)
 _set_array = c_caller(types.void, _long, _long, _long)
 _set_element = c_caller(types.void, _long, _long, types.int32, types.float64)
@@ -93,13 +93,12 @@ def _read_box(context: Any, box: Any) -> None:
 @compiled
 def _sum_over_ranks(context: Any, plan: Any) -> None:
     """Every rank gets all our atoms' positions, and their count."""
-    ours, shares, sums = doubles(plan.positions), doubles(context.shares), doubles(context.sums)
-    size = 3 * plan.n_slots
+    team, ours, size = team_at(context.team, 0), doubles(plan.positions), 3 * plan.n_slots
+    shares, sums = doubles(team.shares), doubles(team.sums)
     for k in range(size):
         shares[k] = ours[k]
     shares[size] = context.n_found
-    handles = (context.mpi_double, context.mpi_sum, context.mpi_comm)
-    _allreduce(context.allreduce, (context.shares, context.sums, size + 1, *handles))
+    sum_shares(team, size + 1)
     for k in range(size):
         ours[k] = sums[k]
     context.n_found = int(sums[size])
@@ -149,7 +148,7 @@ def _step(context: Any, step: int, n_local: int, ids: int, x: int, f: int) -> No
     for slot in range(plan.n_slots):
         for k in range(3):
             ours[3 * slot + k] = theirs[3 * places[slot] + k] if places[slot] >= 0 else 0.0
-    if context.allreduce:
+    if team_at(context.team, 0).size > 1:
         _sum_over_ranks(context, plan)
     _read_box(context, doubles(plan.lattices))
     _evaluate(context, plan, step)

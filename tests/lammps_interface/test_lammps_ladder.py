@@ -83,8 +83,8 @@ def test_a_barostat_gets_the_scaled_virial(ranks, has_potential):
         (FIX + "fix push all addforce 1 0 0\n", "move that line above"),
         ("variable f equal time\nfix push all addforce v_f 0 0\n" + FIX, "move that line below"),
         ("fix drag all viscous 1\n" + FIX, "move that line below"),
-        ("group some id 1:21\n" + FIX.replace("all", "some"), "the group 'all'"),
-        (FIX + "fix swap all atom/swap 9 1 1 300 types 1 2\n", "would not feel"),
+        ("group some id 1:21\n" + FIX.replace(" all", " some"), "the group 'all'"),
+        (FIX + "fix moves all widom 9 1 1 1 300 full_energy\n", "would not feel"),
     ],
     ids=range(7),
 )
@@ -94,7 +94,10 @@ def test_a_force_on_the_wrong_side_is_refused_with_the_line_to_move(capfd, lines
 
 
 def test_a_virial_that_cannot_be_scaled_is_refused_and_a_weak_thermostat_named(capfd):
-    start, npt = CRYSTAL.format(n=2) + TETHER, "fix move all npt temp 0.2 0.2 0.5 iso 1 1 5\n"
+    start, npt = (
+        CRYSTAL.format(n=2) + "fix tether all addforce 0.1 0 0\n",
+        "fix move all npt temp 0.2 0.2 0.5 iso 1 1 5\n",
+    )
     script = f"{start}fix_modify tether virial yes\n{FIX}{npt}run 10\n"
     assert "does not tell the virial of fix tether" in refusal(capfd, script, ALONE)
     run(f"{start}{FIX}fix move all nve\nfix bath all temp/berendsen 0.2 0.2 1\nrun 10\n", ALONE)
@@ -103,7 +106,8 @@ def test_a_virial_that_cannot_be_scaled_is_refused_and_a_weak_thermostat_named(c
 
 def test_tethered_atoms_have_their_exact_energy_at_each_temperature_with_walkers_and_a_restart():
     start = "units lj\n{}\nfix tether all spring/self 1\n"
-    gas = "lattice sc 0.01\nregion box block 0 2 0 2 0 4\ncreate_box 1 box\ncreate_atoms 1 box\nmass 1 1"
+    gas = "lattice sc 0.01\nregion box block 0 2 0 2 0 4\ncreate_box 1 box\n"
+    gas += "create_atoms 1 box\nmass 1 1"
     rest = (
         f"variable seed equal {{}}+${{{{walker}}}}\ntimestep 0.1\n{FIX}fix move all nve\n"
         "fix bath all langevin 0.2 0.2 1 ${{seed}}\nrun 60010\nwrite_restart end.${{walker}}\n"
@@ -117,13 +121,14 @@ def test_tethered_atoms_have_their_exact_energy_at_each_temperature_with_walkers
     assert not any("ladder" in text or "heat" in text for text in ensemble.warnings())
 
 
-def test_a_crystal_that_melts_is_named_also_across_a_restart(capfd):
-    dynamics = f"{FIX}fix move all nve\nfix bath all langevin 0.2 0.2 0.5 3\ntimestep 0.01\n"
-    config = ALONE.replace("0.4", "6") + QUICK.format(pace=100, stride=50)
-    crystal = (
-        CRYSTAL.format(n=4).replace("1.05", "0.85").replace("0 2 0 2 0.3 0.1 0.2", "0 3 0 3 0 0 0")
-    )
-    steps = 3 * 20 * 57**2
-    run(f"{crystal}{dynamics}run {steps // 60}\nwrite_restart end\n", config)
-    run(f"units lj\nread_restart end\n{dynamics}run 3000\n", config, "--resume")
+def test_a_crystal_that_melts_is_named_also_after_a_restart(capfd):
+    start = "units lj\nlattice fcc 0.9\nregion box block 0 3 0 3 0 3\ncreate_box 1 box\n"
+    start += "create_atoms 1 box\nmass 1 1\npair_style lj/cut 1.6\npair_coeff 1 1 1 1\n"
+    dynamics = f"{FIX}fix move all nve\nfix bath all langevin 0.2 0.2 0.2 3\n"
+    config = ALONE.replace("0.4", "2") + QUICK.format(pace=100, stride=50)
+    # It melts at the survey's last station, which begins at step 45,000.
+    run(f"{start}{dynamics}run 48000\nwrite_restart end\n", config)
+    assert not RunFolder("run").findings()
+    run(f"units lj\nread_restart end\n{dynamics}run 30000\n", config, "--resume")
     assert "the crystal has melted" in capfd.readouterr().err
+    assert sum("the crystal has melted" in text for text in reweight("run").warnings()) == 2

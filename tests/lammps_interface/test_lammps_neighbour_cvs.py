@@ -88,3 +88,42 @@ def test_a_pair_that_stays_beyond_its_cutoff_is_told_so():
         pytest.warns(MetadynamicsWarning, match="CV 'c' has not changed .* within its cutoff"),
     ):
         lmp.command("run 20")
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_that_share_the_pair_sums_give_the_forces_of_one(ranks):
+    more = """
+[[cv]]
+name = "all"
+kind = "coordination"
+atoms = "id 1:70"
+neighbours = "id 50:144"
+r0 = 1.2
+mean = true
+bounds = [0, 20]
+sigma = 0.2
+[[cv]]
+name = "q4"
+kind = "steinhardt"
+atoms = "id 1:100"
+neighbours = "all"
+degree = 4
+average = "bonds"
+cutoff = 1.4
+bounds = [0, 0.4]
+sigma = 0.02
+"""
+    # From a file, since create_atoms numbers atoms by rank. Hot, so that the lists are rebuilt.
+    hot = CRYSTAL.format(height=3).replace("create 0.1", "create 3")
+    systems.open_lammps(f"{hot}write_data start.data pair ij").close()
+    start = "units lj\npair_style lj/cut 2.5\nread_data start.data\n"
+    report = "run 60\n" + systems.printed(
+        "f_ttmetad[1] f_ttmetad[2] f_ttmetad[3] f_ttmetad[4] pe pxy"
+    )
+    script = f"{start}{FIX}{NPT}thermo_style custom pe pxy\n{{}}{report}"
+    systems.run(script.replace("{}", systems.DUMP.format(every=60, file="one.dump")), CONFIG + more)
+    several = script.replace("{}", systems.DUMP.format(every=60, file="several.dump"))
+    systems.run_mpi(ranks, several, CONFIG + more, out="several")
+    np.testing.assert_allclose(*np.loadtxt("printed.txt"), rtol=1e-5)
+    one, other = (systems.frames(f"{name}.dump")[60][:, 3:] for name in ("one", "several"))
+    np.testing.assert_allclose(other, one, atol=1e-3)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, RunError
+from ..kernels.cvs.team import Ranks
 from ..kernels.native import c_library_address
 
 Result = TypeVar("Result")
@@ -46,8 +47,8 @@ class Processes:
     def sum_over_walker(self, array: np.ndarray) -> None:
         """In place."""
 
-    def allreduce_in_c(self) -> tuple[int, int, int, int] | None:
-        """For compiled code: MPI_Allreduce's address, and the handles that sum over a walker."""
+    def compiled_ranks(self) -> Ranks | None:
+        """How compiled code sums over this walker's ranks; None for one rank, or if it cannot."""
         return None
 
     def fail(self, message: str) -> list[str]:
@@ -84,9 +85,11 @@ class MpiProcesses(Processes):
     def sum_over_walker(self, array: np.ndarray) -> None:
         self.walker_comm.Allreduce(self._in_place, array)
 
-    def allreduce_in_c(self) -> tuple[int, int, int, int] | None:
+    def compiled_ranks(self) -> Ranks | None:
         from mpi4py import MPI
 
+        if self.ranks_per_walker == 1:
+            return None
         try:
             function = c_library_address("MPI_Allreduce", MPI.__file__)
             # An int in MPICH and a pointer in Open MPI; a 64-bit register carries either.
@@ -94,7 +97,7 @@ class MpiProcesses(Processes):
             double, add, comm = (ctypes.c_int64(part.handle).value for part in parts)
         except (AttributeError, OSError):
             return None
-        return function, double, add, comm
+        return Ranks(self.walker_comm.rank, self.ranks_per_walker, function, double, add, comm)
 
     def fail(self, message: str) -> list[str]:
         """If all ranks fail, the root speaks for them. If others carry on, all are aborted."""

@@ -11,8 +11,11 @@ import numpy as np
 
 from ...cvs.base import CollectiveVariable
 from ...cvs.collection import has_own_methods
+from ...cvs.neighbours import NeighbourCV
 from . import cell, formula, groups, layout, position, sites
+from .team import Ranks
 
+_FEWEST_TO_SHARE = 64  # centres; with fewer, the sum over the ranks costs more than it saves
 _FAMILIES: dict[int, Any] = {
     layout.SITES: sites,
     layout.POSITION: position,
@@ -45,6 +48,7 @@ class CompiledCVs:
             if not can_compile([cv]):
                 raise TypeError(f"CV '{cv.name}': the kernel has no form of {type(cv).__name__}")
         self._cvs, self._atoms = cvs, atoms
+        self._ranks: Ranks | None = None
         self._table = np.zeros(len(cvs), layout.CV)
         self._entries = np.zeros(sum(len(cv.atom_indices) for cv in cvs), layout.ENTRY)
         strains = np.zeros((len(cvs), layout.STRAIN_SIZE))
@@ -63,6 +67,11 @@ class CompiledCVs:
         if self._anchors != [cv.image_anchor for cv in self._cvs]:
             self._lay_out()
 
+    def share_pair_sums(self, ranks: Ranks) -> None:
+        """From now on, all these MPI ranks must evaluate together."""
+        self._ranks = ranks
+        self._lay_out()
+
     def _lay_out(self) -> None:
         self._owners: list[Any] = []
         self._anchors = [cv.image_anchor for cv in self._cvs]
@@ -77,6 +86,8 @@ class CompiledCVs:
             entries["parent"] = -1
             reads = self._columns if cv.input_names else entries
             self._owners.append(_FAMILIES[family].lay_out(cv, record, reads))
+            if self._ranks and isinstance(cv, NeighbourCV) and cv.split >= _FEWEST_TO_SHARE:
+                self._owners[-1].team.join(self._ranks, self._owners[-1].n_summed)
             if cv.has_link_tree:
                 _put_parents_first(cv, entries, first)
             first = last

@@ -17,25 +17,27 @@ from .layout import entry_at
 from .neighbours import add_gradient, collect_gradients, gather_bonds, update
 from .pair_list import PairList, bond_at, pair_list_at, point_at
 from .periodic import minimum_image
+from .team import Team, add_up_cv, takes, team_at
 from .vectors import ZERO, add_strain, dot, minus, row, scaled
 
 # With y = (r / r0)^step, the switching function is the ratio of two sums 1 + y + y^2 + ...
 COORDINATION = record(
-    "function pairs is_within step upper_terms lower_terms", "inverse_square at_cutoff share"
+    "function pairs team is_within step upper_terms lower_terms", "inverse_square at_cutoff share"
 )
 _coordination_at = record_reader(COORDINATION)
 
 
 class CoordinationLayout:
     def __init__(self, cv: Coordination) -> None:
-        self.record = np.zeros(1, COORDINATION)
+        self.record, self.team = np.zeros(1, COORDINATION), Team()
+        self.n_summed = 3 * len(cv.atom_indices)
         n, m = cv.power, cv.denominator_power
         step, share = math.gcd(n, m), cv.pair_share() / (1 - cv.switch_at_cutoff)
         fill(self.record, is_within=cv.within, step=step, upper_terms=n // step)
         fill(self.record, lower_terms=m // step, inverse_square=cv.r0**-2)
-        fill(self.record, at_cutoff=cv.switch_at_cutoff, share=share)
+        fill(self.record, at_cutoff=cv.switch_at_cutoff, share=share, team=self.team.address)
         if cv.cutoff is not None:
-            self.pairs = PairList(cv)
+            self.pairs = PairList(cv, self.team)
             fill(self.record, function=_listed_kernel().address, pairs=self.pairs.address)
 
 
@@ -75,9 +77,10 @@ def _all_pairs(plan: Any, cv: Any, own: Any, strain: Any) -> float:
     for k in range(cv.first, cv.last):
         entry = entry_at(plan.entries, k)
         entry.gx, entry.gy, entry.gz = ZERO
-    value = 0.0
-    split = cv.first + cv.split
+    value, split, team = 0.0, cv.first + cv.split, team_at(own.team, 0)
     for i in range(cv.first, split):
+        if not takes(team, i):
+            continue
         one = entry_at(plan.entries, i)
         first, last = (i + 1, split) if own.is_within else (split, cv.last)
         for j in range(first, last):
@@ -92,7 +95,8 @@ def _all_pairs(plan: Any, cv: Any, own: Any, strain: Any) -> float:
             add_gradient(one, pull)
             add_gradient(other, minus(ZERO, pull))
             add_strain(strain, link, pull)
-    return own.share * value
+    entries = plan.entries + cv.first * neighbours.ENTRY_BYTES
+    return add_up_cv(team, own.share * value, strain, entries, cv.last - cv.first)
 
 
 @compiled
@@ -122,7 +126,7 @@ def _listed_kernel() -> Any:
             return math.nan
         value = _listed_pairs(own, pairs)
         collect_gradients(pairs, entries, strain)
-        return value
+        return add_up_cv(team_at(own.team, 0), value, strain, entries, pairs.n_entries)
 
     return cached_c_function(neighbours.SIGNATURE, coordination)
 

@@ -23,18 +23,19 @@ from .pair_list import (
     rows,
 )
 from .periodic import duals
+from .team import all_agree, team_at
 from .vectors import ZERO, Vector, add_strain, combine, dot, minus, plus, row, scaled, set_row
 
 # (its own record, its entries, the positions, a reduced basis or 0, the strain) -> the value
 SIGNATURE = "float64(int64, int64, int64, int64, CPointer(float64))"
 _call = c_caller(types.float64, *[types.int64] * 4, types.CPointer(types.float64))
-_ENTRY_BYTES = ENTRY.itemsize
+ENTRY_BYTES = ENTRY.itemsize
 
 
 @compiled
 def measure(plan: Any, cv: Any, strain: Any) -> float:
     """Call the CV's function, whose address opens its own record."""
-    entries = plan.entries + cv.first * _ENTRY_BYTES
+    entries = plan.entries + cv.first * ENTRY_BYTES
     basis = plan.scratches + 24 * BASIS if plan.has_box else 0
     return _call(longs(cv.data)[0], (cv.data, entries, plan.positions, basis, strain))
 
@@ -114,7 +115,9 @@ def _rebuild(pairs: Any, entries: int, positions: Any, basis: Any) -> bool:
         entry = entry_at(entries, k)
         entry.gx, entry.gy, entry.gz = ZERO
         check += dot(row(positions, entry.slot), row(positions, entry.slot))
-    return math.isfinite(check) and build(pairs, entries, positions)
+    return all_agree(
+        team_at(pairs.team, 0), math.isfinite(check) and build(pairs, entries, positions)
+    )
 
 
 @compiled

@@ -17,6 +17,7 @@ from ...cvs.neighbours import NeighbourCV
 from ...limits import MAX_NEIGHBOUR_PAIRS
 from ..native import address, c_caller, compiled, doubles, fill, ints, longs, record, record_reader
 from .layout import entry_at
+from .team import Team, takes, team_at
 from .vectors import ZERO, Vector, combine, dot, minus, plus, row
 
 SKIN = 0.25  # of the cutoff
@@ -24,7 +25,7 @@ _MOST_PAIRS = 4 * MAX_NEIGHBOUR_PAIRS  # with the skin, and in a cell that has s
 _MOST_POINTS = MAX_NEIGHBOUR_PAIRS // 2
 
 PAIR_LIST = record(
-    "n_entries n_centres is_within is_built builds resize "
+    "n_entries n_centres is_within is_built builds resize team "
     # Rows of three doubles: the basis and its duals at the last build, and the present basis.
     "lattices "
     # Where each bin's points end, for the centres and then for the images.
@@ -53,7 +54,7 @@ _call_resize = c_caller(types.int64, types.int64, types.int64)
 class PairList:
     """Owns the memory of one CV's list, whose record is at `address`."""
 
-    def __init__(self, cv: NeighbourCV) -> None:
+    def __init__(self, cv: NeighbourCV, team: Team) -> None:
         assert cv.cutoff is not None
         count = len(cv.atom_indices)
         most_bins = 4 * count + 64
@@ -66,7 +67,7 @@ class PairList:
         }
         fill(self.record, n_entries=count, n_centres=cv.split, is_within=cv.within, resize=_RESIZE)
         fill(self.record, cutoff=cv.cutoff, reach=(1 + SKIN) * cv.cutoff, most_bins=most_bins)
-        fill(self.record, **self._arrays)
+        fill(self.record, team=team.address, **self._arrays)
         weakref.finalize(self, _release, self.record).atexit = False
 
 
@@ -233,7 +234,8 @@ def _find_pairs(pairs: Any, entries: int) -> bool:
         centre = point_at(pairs.points, k)
         x, y = _bin_along(pairs, centre.x, nx), _bin_along(pairs, centre.y, ny)
         z = _bin_along(pairs, centre.z, nz)
-        for lot in range(1 - pairs.is_within, 2):
+        # A centre that another rank takes gets no partners here.
+        for lot in range(1 - pairs.is_within if takes(team_at(pairs.team, 0), k) else 2, 2):
             for i in (x - 1 if x else nx - 1, x, x + 1 if x + 1 < nx else 0):
                 for j in (y - 1 if y else ny - 1, y, y + 1 if y + 1 < ny else 0):
                     for n in (z - 1 if z else nz - 1, z, z + 1 if z + 1 < nz else 0):

@@ -15,6 +15,7 @@ from ...cvs.steinhardt import Steinhardt, harmonic_coefficients
 from ..native import cached_c_function, compiled, doubles, fill, record, record_reader
 from .neighbours import SIGNATURE, add_gradient, collect_gradients, gather_bonds, update
 from .pair_list import PairList, bond_at, pair_list_at, point_at
+from .team import Team, add_up, add_up_cv, team_at
 from .vectors import ZERO, Vector, dot, minus, plus, scaled
 
 STEINHARDT = record("function pairs degree coefficients tallies n_tallies", "inner fade_width")
@@ -23,13 +24,15 @@ _steinhardt_at = record_reader(STEINHARDT)
 
 class SteinhardtLayout:
     def __init__(self, cv: Steinhardt) -> None:
-        self.record, self.pairs = np.zeros(1, STEINHARDT), PairList(cv)
+        self.record, self.team = np.zeros(1, STEINHARDT), Team()
+        self.pairs = PairList(cv, self.team)
         count = cv.split if cv.average == "atoms" else 1
         self._arrays = {
             "coefficients": harmonic_coefficients(cv.degree),
             # One more stays empty, for neighbours that are not centres.
             "tallies": np.zeros((count + 1, 2 * cv.degree + 3)),
         }
+        self.n_summed = max(3 * len(cv.atom_indices), self._arrays["tallies"].size)
         fill(self.record, function=_kernel().address, pairs=self.pairs.address, **self._arrays)
         fill(self.record, degree=cv.degree, n_tallies=count)
         fill(self.record, inner=cv.inner_cutoff, fade_width=cv.fade_width)
@@ -132,6 +135,7 @@ def _order(own: Any, pairs: Any) -> float:
             bond = bond_at(pairs.bonds, k)
             other = _tally_at(own, point_at(pairs.points, bond.partner)) if is_mutual else empty
             _count_bond(own, bond, one, other, is_mutual)
+    add_up(team_at(pairs.team, 0), doubles(own.tallies), own.n_tallies * (2 * own.degree + 3))
     value = _differentiate_tallies(own)
     for index in range(pairs.n_centres):
         centre = point_at(pairs.points, index)
@@ -154,6 +158,7 @@ def _kernel() -> Any:
             return math.nan
         value = _order(own, pairs)
         collect_gradients(pairs, entries, strain)
+        add_up_cv(team_at(pairs.team, 0), 0.0, strain, entries, pairs.n_entries)
         return value
 
     return cached_c_function(SIGNATURE, steinhardt)
