@@ -66,7 +66,8 @@ def _summarise(run: WeightedRun, column: int) -> CVSummary:
     except InputError:
         return CVSummary(axis, is_biased, None, [], 1.0, 0.0, 0.0)
     weights, walker = run.weights, run.frames.walker
-    groups = (time_blocks(len(bins), 2), walker % _MOST_WALKER_GROUPS)
+    rank = np.cumsum(np.bincount(walker) > 0) - 1  # a subset may lack some walkers
+    groups = (time_blocks(len(bins), 2), rank[walker] % _MOST_WALKER_GROUPS)
     halves, walkers = (disagreement(grouped_sums(g, bins, weights, BINS)) for g in groups)
     basins = find_basins(pmf.free_energy, axis.periodic, bins, walker)
     return CVSummary(axis, is_biased, pmf, basins, float((bins < 0).mean()), halves, walkers)

@@ -27,8 +27,17 @@ def describe_estimator(run: WeightedRun) -> str:
     )
 
 
+def check_is_whole(run: WeightedRun) -> None:
+    if run.is_part:
+        raise InputError(
+            f"{run.folder.path}: its free energy is read from the final bias, so `until` and "
+            "`subset` cannot apply; compress only the hills that you want"
+        )
+
+
 def estimate_pmf(run: WeightedRun, names: Sequence[str], bins: int = BINS) -> PMF:
     if is_read_from_bias(run.folder):
+        check_is_whole(run)
         return pmf_from_bias(run.folder, names, bins)
     return pmf_from_frames(run, names, bins)
 
@@ -51,6 +60,7 @@ def region_weights(run: WeightedRun, first: Region, second: Region) -> tuple[np.
     axes, regions = run.folder.axes, (first, second)
     inside = [_inside(axes, run.frames.values, region) for region in regions]
     if is_read_from_bias(run.folder):
+        check_is_whole(run)
         grid, log_density = density_on_grid(run.folder)
         shares = [normalised(log_density) * _inside(axes, grid, region) for region in regions]
     else:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..io.files import PathLike
 from ..store.run_folder import RunFolder
 from . import defaults, pooling
@@ -62,6 +62,9 @@ class Pool:
         self._runs = [weigh_run(folder, discard, method, until) for folder in folders]
         pooling.check_poolable(self._runs)
         self._metad = folders[0].empty_metad
+        for run in self._runs:
+            if run.offsets.complaint:
+                warn(f"{run.folder.path}: {run.offsets.complaint}")
 
     def pmf(
         self, *names: str, bins: int = defaults.BINS, energy_unit: str = defaults.ENERGY_UNIT

@@ -4,10 +4,11 @@ import contextlib
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
+from ..cvs.base import Axis
 from ..errors import InputError
 from ..store.settings import differences
 from .defaults import BINS
@@ -28,7 +29,8 @@ def check_poolable(runs: Sequence[WeightedRun]) -> None:
         raise InputError(f"expected two or more runs to pool, found {len(runs)}")
     for one, other in itertools.combinations(runs, 2):
         rows = min(len(one.all_frames), len(other.all_frames))
-        if np.array_equal(one.all_frames.values[:rows], other.all_frames.values[:rows]):
+        by_name = (run.all_frames.values[:rows, np.argsort(run.names)] for run in (one, other))
+        if np.array_equal(*by_name):
             raise InputError(
                 f"{one.folder.path} and {other.folder.path} have the same frames; expected "
                 "independent runs, each with its own seed"
@@ -44,13 +46,17 @@ def _system(run: WeightedRun) -> dict[str, object]:
     metad, stored = run.folder.empty_metad, run.folder.settings.metadynamics
     energy = metad.units.to_plumed("energy")
     cvs = sorted(stored["cvs"] + stored["logged"], key=lambda cv: cv["name"])
+    walls = sorted(
+        metad.walls.settings, key=lambda w: (w.cv, w.lower is None, w.lower, w.upper or 0)
+    )
     return {
         "temperature": _rounded(kelvin_of(metad) or metad.kT),
         "length_unit": stored["length_unit"],
         "CVs": [
             {k: v for k, v in cv.items() if k not in _FREE_KEYS and v is not None} for cv in cvs
         ],
-        "walls": [wall | {"kappa": _rounded(wall["kappa"] * energy)} for wall in stored["walls"]],
+        "periods": {a.name: _rounded(a.span) if a.periodic else None for a in run.folder.axes},
+        "walls": [asdict(wall) | {"kappa": _rounded(wall.kappa * energy)} for wall in walls],
     }
 
 
@@ -59,17 +65,24 @@ def _rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
+def common_bins(runs: Sequence[WeightedRun], name: str, bins: int) -> tuple[Axis, np.ndarray]:
+    """A CV's axis and bin edges, over the ranges of all the runs or the period of the first."""
+    axes, edges = [], []
+    for run in runs:
+        (column,) = columns_of(run.folder.axes, [name])
+        axes.append(run.folder.axes[column])
+        edges.append(bin_edges(axes[-1], run.all_frames.values[:, column], bins))
+    if axes[0].periodic:
+        return axes[0], edges[0]
+    axis = replace(axes[0], lower=min(a.lower for a in axes), upper=max(a.upper for a in axes))
+    return axis, np.linspace(np.min(edges), np.max(edges), bins + 1)
+
+
 def _densities(
     runs: Sequence[WeightedRun], names: Sequence[str], bins: int
 ) -> tuple[PMF, np.ndarray]:
     """One run's PMF, and (runs, bins in all) probabilities on the same bins."""
-    edges = []
-    for name in names:
-        found = []
-        for run in runs:
-            (column,) = columns_of(run.folder.axes, [name])
-            found.append(bin_edges(run.folder.axes[column], run.all_frames.values[:, column], bins))
-        edges.append(np.linspace(np.min(found), np.max(found), bins + 1))
+    axes, edges = zip(*(common_bins(runs, name, bins) for name in names), strict=True)
     pmfs = [
         estimate_pmf(run, names, bins)
         if is_read_from_bias(run.folder)
@@ -79,7 +92,7 @@ def _densities(
     if not all(np.allclose(pmf.centres, pmfs[0].centres) for pmf in pmfs):
         raise InputError("expected the same bounds in all runs; give `ttmetad compress` --bounds")
     densities = np.exp(-np.array([pmf.free_energy.ravel() for pmf in pmfs]))
-    return pmfs[0], densities / densities.sum(1, keepdims=True)
+    return replace(pmfs[0], axes=axes), densities / densities.sum(1, keepdims=True)
 
 
 def pooled_pmf(runs: Sequence[WeightedRun], names: Sequence[str], bins: int) -> PMF:

@@ -29,7 +29,7 @@ class FrameWeights:
         names: Of the CVs, biased and then logged.
         steps: `(frames,)`: the engine's step.
         values: `(frames, CVs)`, measured in the trajectory, in the run's length unit and radians.
-        weights: `(frames,)`, with sum 1; 0 for a frame that is discarded or from outside the run.
+        weights: `(frames,)`, with sum 1; 0 for a frame that is left out or from outside the run.
     """
 
     names: list[str]
@@ -38,7 +38,8 @@ class FrameWeights:
     weights: np.ndarray
 
 
-def _measure(folder: RunFolder, universe: Any, cvs: CVSet) -> np.ndarray:
+def measure_frames(folder: RunFolder, universe: Any, cvs: CVSet) -> np.ndarray:
+    """The (frames, CVs) values of a trajectory, in the run's units."""
     rows = {int(atom) - 1: row for row, atom in enumerate(atom_ids(universe.atoms))}
     wanted = sorted({int(atom) for cv in cvs for atom in cv.atom_indices})
     wanted = sorted(rows) if any(cv.uses_all_atoms for cv in cvs) else wanted
@@ -48,7 +49,8 @@ def _measure(folder: RunFolder, universe: Any, cvs: CVSet) -> np.ndarray:
         )
     scale = folder.empty_metad.units.from_angstrom()
     periodic = np.array(folder.settings.periodic or [True] * 3)[:, None]
-    positions, values = torch.zeros(max(wanted, default=0) + 1, 3, dtype=torch.float64), []
+    # NumPy's zeros take memory only where they are written, so sparse atom IDs cost nothing.
+    positions, values = torch.from_numpy(np.zeros((max(wanted, default=0) + 1, 3))), []
     slots, chosen = torch.tensor(wanted, dtype=torch.long), [rows[atom] for atom in wanted]
     for points, cell in positions_and_cells(universe):
         positions[slots] = torch.from_numpy(points[chosen]) * scale
@@ -112,20 +114,27 @@ def weigh_trajectory(
     timeline = folder.read_timeline(walker)
     if folder.settings.batch > 1 or not timeline.segments:
         raise InputError(f"{folder.path}: expected a run of LAMMPS, ASE or OpenMM")
-    values = _measure(folder, universe, checked_like(folder.empty_metad.all_cvs, cvs))
+    values = measure_frames(folder, universe, checked_like(folder.empty_metad.all_cvs, cvs))
     if every is None:
         steps = frame_steps(universe)
     else:
         steps = timeline.segments[0].step + whole_number(every, "every") * np.arange(len(values))
     if first_step is not None:
         steps = steps - steps[0] + whole_number(first_step, "first_step", 0)
-    rows = run.all_frames[run.all_frames.walker == walker]
+    is_own = run.all_frames.walker == walker
+    uses = np.bincount(run.rows, minlength=len(is_own))[is_own]
+    if not uses.any():
+        raise InputError(f"walker: none of the frames that were kept is from walker {walker}")
+    rows = run.all_frames[is_own]
     alignment = Alignment(folder.axes, timeline, rows, values)
     steps, placement = _verified(alignment, steps, every is None and first_step is None)
 
     times = placement.times + alignment.half_step
     end = rows.time[-1] + folder.settings.stride * timeline.segments[-1].timestep
-    kept = (times > run.frames.time.min()) & (times < end)
+    end = min(end, run.until + 2 * alignment.half_step)
+    # A frame between two rows is kept or left out with the earlier one.
+    uses = np.append(0, uses)[np.searchsorted(rows.time, times)]
+    kept = (uses > 0) & (times < end)
     if not kept.any():
         raise InputError(
             f"no frame (steps {steps[0]} to {steps[-1]}) lies in the run's kept part; "
@@ -136,4 +145,5 @@ def weigh_trajectory(
     if between.any():
         bias[between] = _replayed_bias(run, values[between], seen[between])
     log_weights = np.where(kept, run.offsets.log_weights(bias, seen), -np.inf)
+    log_weights[kept] += np.log(uses[kept])
     return FrameWeights(run.names, steps, values, normalised(log_weights))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ..errors import InputError, real_number, suggest
+from ..errors import InputError, abridged, real_number, suggest, warn
 from ..store.run_folder import RunFolder
 from .defaults import METHODS
 from .frames import Frames, read_frames
@@ -16,7 +16,7 @@ from .offsets import NO_OFFSETS, Offsets, estimate_offsets
 
 @dataclass(frozen=True)
 class WeightedRun:
-    """`frames` are those of `all_frames` that count; `hills` is the run's log of hills."""
+    """`frames` are the `rows` of `all_frames` that count; `hills` is the run's log of hills."""
 
     folder: RunFolder
     method: str
@@ -25,6 +25,9 @@ class WeightedRun:
     frames: Frames
     hills: np.ndarray
     offsets: Offsets
+    rows: np.ndarray
+    until: float
+    is_part: bool  # `until` or `subset` left frames out
 
     @property
     def names(self) -> list[str]:
@@ -53,7 +56,21 @@ class WeightedRun:
 
     def subset(self, rows: slice | np.ndarray) -> "WeightedRun":
         """Some of the frames, with the offsets that all of them gave."""
-        return replace(self, frames=self.frames[rows])
+        try:
+            kept = self.rows[rows]
+        except IndexError:
+            kept = np.empty(())
+        if kept.ndim != 1:
+            raise InputError(
+                f"rows: expected a slice, or a mask or indices of {len(self.rows)} frames, "
+                f"found {abridged(repr(rows))}"
+            )
+        if not len(kept):
+            raise InputError("rows: expected one or more frames, found none")
+        if (np.diff(kept) <= 0).any():
+            warn("rows: expected rising indices; errors come from blocks of time, so are now wrong")
+        is_part = self.is_part or len(kept) < len(self.rows)
+        return replace(self, frames=self.frames[rows], rows=kept, is_part=is_part)
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -67,10 +84,18 @@ def weigh_run(folder: RunFolder, discard: float, method: str, until: float = np.
     if not 0 <= real_number(discard, "discard") < 1:
         raise InputError(f"discard: expected a fraction from 0 to below 1, found {discard:g}")
     all_frames, hills = read_frames(folder)
-    if np.isfinite(until):
-        all_frames = all_frames[all_frames.time <= until]
-    frames = all_frames[int(discard * len(all_frames)) :]
-    if not len(frames):
+    if not len(all_frames):
         raise InputError(f"{folder.path}: COLVAR has no rows yet")
+    is_early = all_frames.time <= real_number(until, "until")
+    if not is_early.any():
+        start = all_frames.time.min()
+        raise InputError(f"until: found {until:g}, but {folder.path} begins at time {start:g}")
+    is_part = not is_early.all()
+    if is_part:
+        all_frames = all_frames[is_early]
+    first = int(discard * len(all_frames))
+    frames, rows = all_frames[first:], np.arange(first, len(all_frames))
     offsets = estimate_offsets(folder, hills, frames) if method == "itre" else NO_OFFSETS
-    return WeightedRun(folder, method, discard, all_frames, frames, hills, offsets)
+    return WeightedRun(
+        folder, method, discard, all_frames, frames, hills, offsets, rows, until, is_part
+    )
