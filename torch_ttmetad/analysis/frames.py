@@ -9,7 +9,7 @@ from ..cvs.base import Axis
 from ..errors import InputError, suggest
 from ..store.colvar import read_colvar
 from ..store.run_folder import RunFolder
-from ..store.text_formats import ColvarFormat
+from ..store.text_formats import LADDER_COLUMNS, ColvarFormat
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,17 @@ class Frames:
     time: np.ndarray
     walker: np.ndarray
     values: np.ndarray  # (frames, CVs)
-    bias: np.ndarray  # in kT
+    bias: np.ndarray  # in kT, with the ladder's energy W
     hills_seen: np.ndarray  # logged hills in the bias that acted
+    ladder: np.ndarray  # (frames, 4), as COLVAR has them but in kT; (frames, 0) without one
+
+    @property
+    def potential(self) -> np.ndarray:
+        return self.ladder[:, 0]
+
+    @property
+    def changes(self) -> np.ndarray:
+        return self.ladder[:, 3].astype(np.int64)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -57,11 +66,16 @@ def read_frames(folder: RunFolder) -> tuple[Frames, np.ndarray]:
     table = tables[0] if len(tables) == 1 else np.concatenate(tables)
     width = len(folder.axes)
     table[:, 1 : 1 + width] /= text.scales
-    table[:, 1 + width] /= text.energy_scale * folder.empty_metad.kT
+    bias, ladder, kT = table[:, 1 + width], table[:, :0], text.energy_scale * folder.empty_metad.kT
+    bias /= kT
+    if folder.empty_metad.ladder is not None:
+        ladder = table[:, text.fields.index(LADDER_COLUMNS[0]) :][:, : len(LADDER_COLUMNS)]
+        ladder[:, :2] /= kT
+        bias += ladder[:, 1]
     if settings.batch > 1:
         walker = table[:, -1].astype(np.int32)
     frames = Frames(
-        table[:, 0], walker, table[:, 1 : 1 + width], table[:, 1 + width], np.concatenate(seen)
+        table[:, 0], walker, table[:, 1 : 1 + width], bias, np.concatenate(seen), ladder
     )
     if len(tables) > 1:
         frames = frames[np.lexsort((frames.time, frames.hills_seen))]

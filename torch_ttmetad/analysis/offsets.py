@@ -47,13 +47,16 @@ NO_OFFSETS = Offsets(np.zeros(1), np.zeros(1))
 
 
 def past_biases(
-    folder: RunFolder, hills: np.ndarray, counts: np.ndarray, values: np.ndarray
+    folder: RunFolder, hills: np.ndarray, counts: np.ndarray, frames: Frames
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The counts of hills that could be reached, and the bias after each at every row."""
+    """The counts of hills that could be reached, and the bias after each at every frame."""
     reached, rows = [], []
     for count, metad in folder.history(hills, progress_bar("weighting", counts)):
         reached.append(count)
-        rows.append(CompiledBias(metad.bias, metad.walls, values.shape[1])(values)[1] / metad.kT)
+        bias = CompiledBias(metad.bias, metad.walls, frames.values.shape[1])(frames.values)[1]
+        if metad.ladder is not None:
+            bias = bias + metad.ladder.mixture(frames.potential * metad.kT)[0]
+        rows.append(bias / metad.kT)
     return np.array(reached), np.array(rows)
 
 
@@ -65,7 +68,7 @@ def estimate_offsets(folder: RunFolder, hills: np.ndarray, frames: Frames) -> Of
     sample = frames[np.sort(rng.choice(len(frames), min(len(frames), _SAMPLES), replace=False))]
     # c rises fastest at the start.
     counts = np.linspace(np.sqrt(first), np.sqrt(last), _NODES + 1) ** 2
-    nodes, biases = past_biases(folder, hills, counts.round().astype(int), sample.values)
+    nodes, biases = past_biases(folder, hills, counts.round().astype(int), sample)
     offsets = Offsets(nodes, np.zeros(len(nodes)))
     complaint = None
     for _ in range(_MOST_ITERATIONS):
@@ -81,6 +84,8 @@ def estimate_offsets(folder: RunFolder, hills: np.ndarray, frames: Frames) -> Of
             f"moves by {change:.1g} kT in each, so early and late frames may be weighted wrongly "
             "against each other; run longer, discard more, or compare with simple weights"
         )
+    if folder.empty_metad.ladder is not None:  # heat finds the basins early
+        return Offsets(nodes, offsets.values, complaint)
     # A basin that was found late had no bias earlier, which holds the earlier c down and gives
     # the trapped frames huge weights. So c may not rise faster than the bias over all frames did.
     mean_bias = biases.mean(axis=1)

@@ -1,7 +1,7 @@
 """The CVs and the statistical weight of each frame of a trajectory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,11 @@ def _verified(
 
 
 def _replayed_bias(run: WeightedRun, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    if run.folder.empty_metad.ladder is not None:
+        raise InputError(
+            "under a ladder a frame's weight needs its energy, which only COLVAR has: expected "
+            f"frames at multiples of its stride, {run.folder.settings.stride} steps"
+        )
     if run.folder.settings.external_bias:
         raise InputError("an exported file drove this run: expected frames on COLVAR rows only")
     bias, kernel = np.empty(len(values)), None
@@ -144,6 +149,7 @@ def weigh_trajectory(
     bias, between = rows.bias[placement.nearest], kept & ~placement.on_row
     if between.any():
         bias[between] = _replayed_bias(run, values[between], seen[between])
-    log_weights = np.where(kept, run.offsets.log_weights(bias, seen), -np.inf)
+    measured = replace(rows[placement.nearest], bias=bias, hills_seen=seen)
+    log_weights = np.where(kept, run.log_weights_of(measured), -np.inf)
     log_weights[kept] += np.log(uses[kept])
     return FrameWeights(run.names, steps, values, normalised(log_weights))
