@@ -10,6 +10,7 @@ import argparse
 import shutil
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from torch import Tensor
 from torch_ttmetad import (
     Ensemble,
     MetadynamicsWarning,
+    Multithermal,
     ParallelBias,
     Sketch,
     TTMetadynamics,
@@ -39,11 +41,13 @@ TITLES = METHODS | {"groups": "a train on each group"}
 
 
 def settings(method: str, model: Any) -> dict[str, Any]:
-    if method in ("blocks", "blocks-joint", "neighbours", "groups"):
+    if method in ("blocks", "blocks-joint", "neighbours", "groups", "ladder"):
         rule = "neighbours" if method == "neighbours" else "pairs"
         blocks = model.groups() if method == "groups" else rule
         parallel = ParallelBias(blocks=blocks, bias_factor=RECOMMENDED_BIAS_FACTOR)
-        return {"height": HEIGHT * (method == "blocks-joint"), "parallel_bias": parallel}
+        ladder = Multithermal(max_kT=2.5) if method == "ladder" else None
+        height = HEIGHT * (method == "blocks-joint")
+        return {"height": height, "parallel_bias": parallel, "multithermal": ladder}
     return {
         "paper": {"height": HEIGHT, "smoothing": 0.05, "basis_size": 31, "sketch": PAPER},
         "train": {"height": HEIGHT},
@@ -52,7 +56,9 @@ def settings(method: str, model: Any) -> dict[str, Any]:
     }[method]
 
 
-def sample(name: str, method: str, seed: int, model: Any, start: Tensor, steps: int) -> Ensemble:
+def sample(
+    name: str, method: str, seed: int, model: Any, start: Tensor, steps: int, kT: float = 1.0
+) -> Ensemble:
     out = RUNS / f"{name}-{method}-{seed}"
     if not (out / "finished").exists():
         shutil.rmtree(out, ignore_errors=True)
@@ -62,7 +68,7 @@ def sample(name: str, method: str, seed: int, model: Any, start: Tensor, steps: 
         options = {"steps": steps, "timestep": 0.1, "pace": 50, "stride": 10, "seed": seed}
         run_langevin(metad, model, start, out, **options)
         (out / "finished").touch()
-    return reweight(out)
+    return reweight(out, kT=kT)
 
 
 def chain_start(count: int) -> Tensor:
@@ -77,13 +83,14 @@ def cell(ensembles: list[Ensemble], error: Callable[[Ensemble], float]) -> str:
 def chain(methods: list[str], seeds: list[int]) -> None:
     """30,000 steps, so 19,200 hills."""
     model = TorsionChain(14)
-    exact = [model.exact_pmf(k) for k in range(14)]
-    print("| Method | Error (kT) | Effective sample size |\n|---|---|---|")
+    print("| Method | kT | Error (kT) | Effective sample size |\n|---|---|---|---|")
     for method in methods or ["both", "blocks"]:
-        runs = [sample("chain", method, seed, model, chain_start(14), 30_000) for seed in seeds]
-        sizes = mean_and_range([run.effective_sample_size for run in runs], ".0f")
-        errors = cell(runs, lambda run: mean_error(run, exact))
-        print(f"| {TITLES[method]} | {errors} | {sizes} |", flush=True)
+        for kT in (1.0, 1.7) if method == "ladder" else (1.0,):
+            exact, start = [model.exact_pmf(k, kT=kT) for k in range(14)], chain_start(14)
+            runs = [sample("chain", method, seed, model, start, 30_000, kT) for seed in seeds]
+            sizes = mean_and_range([run.effective_sample_size for run in runs], ".0f")
+            errors = cell(runs, partial(mean_error, references=exact))
+            print(f"| {TITLES[method]} | {kT:g} | {errors} | {sizes} |", flush=True)
 
 
 def hidden(models: dict[str, HiddenBarriers], methods: list[str], seeds: list[int]) -> None:

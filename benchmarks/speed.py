@@ -24,6 +24,7 @@ ROWS = {
         speed_lammps.million_hills,  # first, since it reads the process's peak memory
         speed_lammps.blocks_over_time,
         speed_lammps.blocks,
+        speed_lammps.ladder,
         speed_lammps.alanine,
         speed_lammps.many_cvs,
         speed_lammps.ditryptophan,

@@ -20,7 +20,7 @@ from recipes import EXAMPLES
 from speed_torch import scattered_hills
 from timing import Measure, Row, in_turn, ratio_row, seconds
 
-from torch_ttmetad import Dihedral, ParallelBias, Sketch, TTMetadynamics
+from torch_ttmetad import Dihedral, Multithermal, ParallelBias, Sketch, TTMetadynamics
 from torch_ttmetad.bias.blocks import RECOMMENDED_BIAS_FACTOR
 from torch_ttmetad.kernels.compiled_bias import CompiledBias
 from torch_ttmetad.lammps_interface import attach, attach_potential
@@ -68,13 +68,14 @@ def new_bias(system: str, count: int | None = None, **options: Any) -> TTMetadyn
     return TTMetadynamics(cvs, [cv["sigma"] for cv in tables], kT=KT, **hills)
 
 
-def all_pairs(system: str) -> TTMetadynamics:
+def all_pairs(system: str, **options: Any) -> TTMetadynamics:
     """As in the example's config.toml."""
     return new_bias(
         system,
         height=0,
         bias_factor=RECOMMENDED_BIAS_FACTOR,
         parallel_bias=ParallelBias(blocks="pairs"),
+        **options,
     )
 
 
@@ -155,6 +156,15 @@ def blocks(repeats: int) -> Iterator[Row]:
         count = metad.bias.named_terms()["parallel"].n_components
         what = f"{system}, {count} pairs, biased step / plain step"
         yield ratio_row(what, *map(list, zip(*times, strict=True)))
+
+
+def ladder(repeats: int) -> Iterator[Row]:
+    metad = all_pairs("aib9", multithermal=Multithermal(max_kT=2.5 * KT))
+    biased, plain = ours("aib9", metad), Peptide("aib9")
+    biased.step_time(30_000)
+    times = [step_times(biased, plain, 20_000, turn=2500) for _ in range(repeats)]
+    what = "aib9, 91 pairs and a ladder, biased step / plain step"
+    yield ratio_row(what, *map(list, zip(*times, strict=True)))
 
 
 def blocks_over_time(repeats: int) -> Iterator[Row]:

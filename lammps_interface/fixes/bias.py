@@ -122,17 +122,16 @@ class BiasFix(ExternalFix):
         # Inside the lmp program nothing tells us that a run has ended, to hand its hills in.
         is_alone = self.processes.walkers == 1 and not api.is_embedded
         hills = evaluator.compiled_hills() if is_alone and metad.ladder is None else None
-        self._recording = CompiledRecording(run, evaluator.values, hills)
+        self._recording = CompiledRecording(run, evaluator.values, hills, self._heating)
         run.deposit_alone = hills.deposit if hills else None
         run.before_change = self._before_change
         self._periodic = np.array(run.settings.periodic, np.int32)
         self._name = ctypes.create_string_buffer(self.name.encode())
-        self._forces_name = ctypes.create_string_buffer(b"f")
         self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._on_event)
         self._contexts = np.zeros(1, CONTEXT)
         self._context = self._contexts[0]
         self._context["last_step"] = _NO_STEP
-        self._set_scales(1.0, 1.0)
+        self._context["heating"] = 0 if self._heating is None else address(self._heating.records)
         if show_progress and self.processes.is_root:
             self.run.progress = Progress(
                 run.metad, self._style.time_unit, lambda: api.thermo(b"cpuremain")
@@ -165,9 +164,6 @@ class BiasFix(ExternalFix):
             "periodicity": address(self._periodic),
             "has_wide_ids": api.setting("tagint") == 8,
         }
-        if self._heating is not None:
-            fields["extract_atom"] = api.function_address("extract_atom")
-            fields["forces_name"] = ctypes.addressof(self._forces_name)
         for name in BOX_GLOBALS:
             fields[name] = api.global_address(name)
         for name, value in fields.items():
@@ -197,11 +193,9 @@ class BiasFix(ExternalFix):
         self._recording.hand_back()
         self._context["next_event"] = 0  # the kernel must hear of it at the next step
 
-    def _set_scales(self, now: float, later: float) -> None:
-        self._context["scale"], self._context["next_scale"] = now, later
-
     def _leave_dynamics(self) -> None:
-        self._set_scales(1.0, 1.0)  # the ladder heats only the dynamics that is recorded
+        if self._heating is not None:
+            self._heating.switch_off()  # it heats only the dynamics that is recorded
         if self._context["last_step"] != _NO_STEP:
             self.catch_up()
             self._last_values = self._values.copy()
@@ -259,7 +253,7 @@ class BiasFix(ExternalFix):
         elif step != context["last_step"]:  # Monte Carlo fixes ask several times a step
             if step != context["last_step"] + 1:
                 self._rejoin(step, timestep, steps_into_run)
-            if step >= context["next_event"]:
+            if step >= context["next_event"] and (step >= run.next_event or heating is None):
                 steps = max(0, step - self._checked_step)
                 self._checks.in_dynamics(step, steps)
                 evaluator.count_unseen_steps(steps if context["recording"] else 0)
@@ -270,12 +264,11 @@ class BiasFix(ExternalFix):
             if run.must_stop:
                 self.end_dynamics()
         context["last_step"] = step
-        if heating is None:
-            context["recording"], context["next_event"] = self._next_turn()
-            return
-        self._set_scales(scale := heating.scale_at(step), heating.scale)
-        evaluator.virial[:6] += (scale - 1) * heating.virial()
-        context["next_event"] = min(run.next_event, heating.next_turn(step))
+        context["recording"], context["next_event"] = self._next_turn()
+        if heating is not None:
+            heating.switch_on()
+            if heating.has_barostat:  # which needs the virial at every step
+                context["recording"], context["next_event"] = 0, step + 1
 
     def _next_turn(self) -> tuple[int, int]:
         """What the compiled code may record until then, and the step."""

@@ -26,6 +26,7 @@ from torch_ttmetad.kernels.native import (
 )
 from torch_ttmetad.kernels.terms.parallel_hills import CompiledHills
 from torch_ttmetad.lammps_interface.fixes.compiled_lines import Lines, line_at, write_line
+from torch_ttmetad.lammps_interface.fixes.heating import Heating
 from torch_ttmetad.run.run import Run
 from torch_ttmetad.store.records import checksum_weights, hill_dtype_of
 from torch_ttmetad.store.timeline import Segment
@@ -104,8 +105,11 @@ def record_step(recording: Any, plan: Any, step: int, forces_kernel: int, where:
 class CompiledRecording:
     """`values` are the kernel's CVs. Without `hills`, Python deposits."""
 
-    def __init__(self, run: Run, values: np.ndarray, hills: CompiledHills | None) -> None:
+    def __init__(
+        self, run: Run, values: np.ndarray, hills: CompiledHills | None, heating: Heating | None
+    ) -> None:
         self._run, self._values, self._hills = run, values, hills
+        self._heating = heating
         self._segment: Segment | None = None
         self._row, self._hill = np.zeros(3), np.zeros(1, hill_dtype_of(run.metad))
         self._weights = checksum_weights(self._hill.dtype)
@@ -163,6 +167,10 @@ class CompiledRecording:
             text = output.colvar_format
             values = [(self._values[k:], scale) for k, scale in enumerate(text.scales)]
             energies = [(row[k:], text.energy_scale) for k in range(1, 2 + text.has_walls)]
+            if self._heating is not None:
+                scales = {"potential": text.energy_scale, "added": text.energy_scale}
+                for name in ("potential", "added", "scale", "changes"):
+                    energies.append((self._heating.records[name], scales.get(name, 1.0)))
             lines.add_text(output.colvar, text.template, [(row, 1.0), *values, *energies])
         fill(self._records, row_lines=lines.records, n_row_lines=len(lines.records))
 

@@ -19,7 +19,16 @@ from torch_ttmetad.kernels.native import (
     record_reader,
 )
 from torch_ttmetad.lammps_interface.box import fill_box
-from torch_ttmetad.lammps_interface.fixes import compiled_lines, compiled_recording
+from torch_ttmetad.lammps_interface.fixes import (
+    compiled_heating,
+    compiled_lines,
+    compiled_recording,
+)
+from torch_ttmetad.lammps_interface.fixes.compiled_heating import (
+    heat,
+    heating_at,
+    measure_potential,
+)
 from torch_ttmetad.lammps_interface.fixes.compiled_recording import record_step, recording_at
 
 # A rank that lacks one of our atoms scans its own at every step; the IDs' last bits skip most.
@@ -34,9 +43,8 @@ CONTEXT = record(
     "team "
     # The conversation with Python. `recording` is 0 while Python writes the rows.
     "step last_step next_event recording n_found is_handled is_disabled "
-    # Under a ladder: how to ask for LAMMPS's forces, and their factors at this step and later.
-    "extract_atom forces_name",
-    "scale next_scale",
+    # The ladder's record, or 0.
+    "heating"
 )
 _context_at = record_reader(CONTEXT)
 _fill_box = compiled(fill_box)
@@ -106,6 +114,10 @@ def _sum_over_ranks(context: Any, plan: Any) -> None:
 
 @compiled
 def _is_recorded(context: Any, plan: Any, step: int) -> bool:
+    if context.heating and not measure_potential(
+        heating_at(context.heating, 0), context.lammps, step
+    ):
+        return False
     if context.recording == 0:
         return True
     return record_step(recording_at(context.recording, 0), plan, step, context.kernel, context.plan)
@@ -154,24 +166,20 @@ def _step(context: Any, step: int, n_local: int, ids: int, x: int, f: int) -> No
     _evaluate(context, plan, step)
     if context.is_disabled:
         return
-    if context.scale != 1.0 and n_local:
-        rows = _extract(context.extract_atom, (context.lammps, context.forces_name))
-        unscaled = doubles(longs(rows)[0])
-        for k in range(3 * n_local):
-            forces[k] = (context.scale - 1.0) * unscaled[k]
     for slot in range(plan.n_slots):
         if places[slot] >= 0:
             for k in range(3):
-                forces[3 * places[slot] + k] += doubles(plan.forces)[3 * slot + k]
+                forces[3 * places[slot] + k] = doubles(plan.forces)[3 * slot + k]
     lammps, name = context.lammps, context.fix_name
+    if context.heating:
+        own, virial = heating_at(context.heating, 0), doubles(plan.virials)
+        factor = heat(own, lammps, step, n_local, forces, virial)
+        _set_element(context.set_vector, (lammps, name, plan.n_cvs + 2, factor))
     _set_number(context.set_energy, (lammps, name, plan.energy))
     _set_array(context.set_virial, (lammps, name, plan.virials))
     for k in range(plan.n_cvs):
         _set_element(context.set_vector, (lammps, name, k + 1, doubles(plan.values)[k]))
     _set_element(context.set_vector, (lammps, name, plan.n_cvs + 1, plan.bias))
-    if context.extract_atom:
-        _set_element(context.set_vector, (lammps, name, plan.n_cvs + 2, context.scale))
-    context.scale = context.next_scale
 
 
 @cache
@@ -180,4 +188,6 @@ def compiled_callback() -> Any:
         _step(_context_at(where, 0), step, n_local, ids, x, f)
 
     signature = "void(int64, int64, int32, int64, int64, int64)"
-    return cached_c_function(signature, callback, fill_box, compiled_lines, compiled_recording)
+    return cached_c_function(
+        signature, callback, fill_box, compiled_heating, compiled_lines, compiled_recording
+    )

@@ -8,6 +8,7 @@ from helpers import table
 from systems import CONFIG, FIX, START, frames, printed, refusal, run, run_mpi
 
 from torch_ttmetad import reweight
+from torch_ttmetad.lammps_interface.fixes.bias_checks import BiasChecks
 from torch_ttmetad.store.run_folder import RunFolder
 
 LADDER = "[multithermal]\nmax_temperature = 750\n"
@@ -132,3 +133,14 @@ def test_a_crystal_that_melts_is_named_also_after_a_restart(capfd):
     run(f"units lj\nread_restart end\n{dynamics}run 30000\n", config, "--resume")
     assert "the crystal has melted" in capfd.readouterr().err
     assert sum("the crystal has melted" in text for text in reweight("run").warnings()) == 2
+
+
+def test_the_compiled_callback_writes_the_rows_that_python_would(monkeypatch):
+    script, config = f"{START}{TETHER}{FIX}{BATH}run 8000\n", CONFIG.replace("10", "200") + LADDER
+    for out, quiet in (("compiled", 10**9), ("python", 0)):
+        monkeypatch.setattr(BiasChecks, "quiet_steps", lambda _, steps=quiet: steps)
+        run(script, config + "[output]\nstride = 20\n", out=out)
+    rows = table("python/COLVAR")
+    assert len(set(rows["ttmetad.scale"])) > 4
+    for name, column in table("compiled/COLVAR").items():
+        np.testing.assert_allclose(column, rows[name], rtol=1e-8, atol=1e-9)
