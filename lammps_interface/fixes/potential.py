@@ -5,6 +5,7 @@ from ctypes import c_char_p, c_double, c_int, c_int64, c_void_p
 
 import numpy as np
 
+from torch_ttmetad.chemistry.masses import check_masses
 from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.forces.evaluator import VOIGT
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS, fill_box
@@ -12,13 +13,9 @@ from torch_ttmetad.lammps_interface.c_api import LammpsApi, rows_at
 from torch_ttmetad.lammps_interface.checks.forces import BAROSTATS
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.history import CommandHistory
-from torch_ttmetad.lammps_interface.potentials.base import (
-    Configuration,
-    Potential,
-    PotentialFailure,
-)
-from torch_ttmetad.lammps_interface.potentials.elements import check_element_count, check_masses
+from torch_ttmetad.lammps_interface.potentials.base import Potential, Snapshot
 from torch_ttmetad.lammps_interface.potentials.gradient_check import PotentialCheck
+from torch_ttmetad.lammps_interface.potentials.user_code import PotentialFailure
 from torch_ttmetad.run.processes import Processes
 
 _CALLBACK = ctypes.CFUNCTYPE(None, c_void_p, c_int64, c_int, c_void_p, c_void_p, c_void_p)
@@ -52,7 +49,11 @@ class PotentialFix(ExternalFix):
                     "potential: an ASE calculator works in eV and angstrom, so expected units "
                     'metal or real, found lj; or set energy_unit and length_unit to "reduced"'
                 )
-            check_element_count(elements, self.api.setting("ntypes"))
+            if len(elements) != (count := self.api.setting("ntypes")):
+                raise InputError(
+                    f"potential: elements: expected {count}, one for each of LAMMPS's atom types "
+                    f"in their order, found {len(elements)}: {', '.join(elements)}"
+                )
         self._length, self._energy = own.factor("length", theirs), theirs.factor("energy", own)
 
     def connect(self) -> None:
@@ -76,19 +77,17 @@ class PotentialFix(ExternalFix):
                 self.stop_with(error)
 
     def _apply(self, step: int, local_positions: np.ndarray, local_forces: np.ndarray) -> None:
-        configuration, rows = self._gather(local_positions)
+        snapshot, rows = self._gather(local_positions)
         is_setup = not self.api.is_running() or self.api.thermo(b"elapsed") == 0
         if is_setup:
             self.check_setup()
         energy, virial = 0.0, np.zeros(6)
-        if len(configuration.positions):
+        if len(snapshot.positions):
             if is_setup or self._check is None:
-                self._check_elements()
-                self._check_gradients(configuration)
-            assert self._check is not None
-            positions = configuration.positions
-            self.warn_once(self._check.watch_wrapping(positions, configuration.box, is_setup))
-            found = self._potential.evaluate(configuration)
+                self._check = self._check_potential(snapshot)
+            positions = snapshot.positions
+            self.warn_once(self._check.watch_wrapping(positions, snapshot.box, is_setup))
+            found = self._potential.evaluate(snapshot)
             energy = found.energy * self._energy
             virial = found.virial(positions)[VOIGT] * self._energy
             # A force that is not finite shows in the virial.
@@ -101,7 +100,7 @@ class PotentialFix(ExternalFix):
         self._set_energy(self.name.encode(), energy)
         self._set_virial(self.name.encode(), virial.ctypes.data)
 
-    def _gather(self, local_positions: np.ndarray) -> tuple[Configuration, np.ndarray]:
+    def _gather(self, local_positions: np.ndarray) -> tuple[Snapshot, np.ndarray]:
         """The system in the potential's units, and the rows that this rank's atoms have in it."""
         api = self.api
         ids = api.local_ids()
@@ -116,24 +115,23 @@ class PotentialFix(ExternalFix):
         )
         cell = np.zeros(9)
         fill_box(cell, low, high, xy, xz, yz, (1, 1, 1))
-        configuration = Configuration(
+        snapshot = Snapshot(
             positions=table[:, :3] * self._length,
             types=table[:, 3].astype(np.int64),
             cell=cell.reshape(3, 3) * self._length,
             origin=np.array(low[:3]) * self._length,
             periodic=np.array(api.periodicity()),
         )
-        return configuration, rows
+        return snapshot, rows
 
-    def _check_elements(self) -> None:
+    def _check_potential(self, snapshot: Snapshot) -> PotentialCheck:
+        """The elements at every set-up; the gradients, which are dear, at the first alone."""
         api, elements = self.api, self._potential.elements
         if elements is not None and api.unit_style().units.is_physical("length"):
             local = np.unique(np.column_stack([api.local_types(), api.local_masses()]), axis=0)
             types, masses = np.unique(api.from_all_ranks(local, self.processes), axis=0).T
-            self.warn_once(check_masses(elements, types, masses))
-
-    def _check_gradients(self, configuration: Configuration) -> None:
-        if self._check is None:
-            self._check = PotentialCheck(self._potential, configuration, self._length)
+            self.warn_once(check_masses(elements, types, masses, self._potential.element_masses))
+        check = self._check or PotentialCheck(self._potential, snapshot, self._length)
         barostats = self.fixes.of_family(BAROSTATS)
-        self.warn_once(self._check.findings(str(barostats[0]) if barostats else None))
+        self.warn_once(check.findings(str(barostats[0]) if barostats else None))
+        return check

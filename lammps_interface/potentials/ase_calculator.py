@@ -5,18 +5,13 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
+from ase.calculators.calculator import BaseCalculator
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from torch_ttmetad.errors import InputError, abridged, suggest, warn
-from torch_ttmetad.lammps_interface.potentials.base import (
-    Complaints,
-    Configuration,
-    Evaluation,
-    Potential,
-    PotentialFailure,
-)
-from torch_ttmetad.lammps_interface.potentials.user_code import describe_failure
+from torch_ttmetad.lammps_interface.potentials.base import Potential, PotentialResult, Snapshot
+from torch_ttmetad.lammps_interface.potentials.user_code import PotentialFailure, describe_failure
 from torch_ttmetad.units import REDUCED, Units
 
 _ASE_UNITS = Units("eV", "angstrom")
@@ -26,16 +21,15 @@ _ELEMENTS_EXAMPLE = 'a symbol for each of LAMMPS\'s atom types, such as ["Li", "
 class AsePotential(Potential):
     """The calculator gets LAMMPS's own coordinates and cell, with the origin as `celldisp`."""
 
-    complaints = Complaints(
-        no_forces="the calculator gives no forces",
-        no_stress="the calculator gives no stress",
-        wrong_stress="the calculator's stress differs from finite differences of its energy",
-        force_advice="expected a calculator whose forces are minus the gradient of its energy",
-        stress_advice="use one that gives ASE's stress, in eV per cubic angstrom",
-    )
+    no_forces = "the calculator gives no forces"
+    no_stress = "the calculator gives no stress"
+    wrong_stress = "the calculator's stress differs from finite differences of its energy"
+    force_advice = "expected a calculator whose forces are minus the gradient of its energy"
+    stress_advice = "use one that gives ASE's stress, in eV per cubic angstrom"
     sees_open_edges = True
+    element_masses = dict(zip(chemical_symbols[1:], atomic_masses[1:], strict=True))
 
-    def __init__(self, calculator: Any, elements: object, units: Units) -> None:
+    def __init__(self, calculator: BaseCalculator, elements: object, units: Units) -> None:
         if isinstance(calculator, Atoms):
             raise InputError("expected an ASE calculator, found Atoms; give its .calc")
         self.elements, self.units = _symbols(elements), units.or_else(_ASE_UNITS)
@@ -52,47 +46,44 @@ class AsePotential(Potential):
         self._has_free_energy = "free_energy" in getattr(calculator, "implemented_properties", ())
         self._has_stress: bool | None = None  # many list it and then refuse it, or the reverse
 
-    def evaluate(self, configuration: Configuration, energy_only: bool = False) -> Evaluation:
+    def evaluate(self, snapshot: Snapshot, energy_only: bool = False) -> PotentialResult:
         try:
-            return self._evaluate(configuration, energy_only)
+            atoms = self._place_atoms(snapshot)
+            if energy_only:
+                return PotentialResult(self._energy(), np.finfo(float).eps)
+            # The stress comes first, since a calculator that works on demand then has the rest too.
+            stress = self._stress() if snapshot.periodic.any() else None
+            given = _if_implemented(atoms.get_forces)
+            if given is None:
+                raise self.lacks_forces()
+            given = np.asarray(given)
+            if given.shape != (len(atoms), 3):
+                raise InputError(
+                    f"potential: expected forces of shape {(len(atoms), 3)} from the calculator, "
+                    f"got {given.shape}"
+                )
+            forces, box_virial = given.astype(np.float64), None
+            if stress is not None:
+                virial = -atoms.get_volume() * voigt_6_to_full_3x3_stress(stress).astype(np.float64)
+                box_virial = virial - snapshot.positions.T @ forces
+            # A model in single precision often hands its energy over as a Python float.
+            precision = np.finfo(np.float32 if given.dtype == np.float32 else float).eps
+            return PotentialResult(self._energy(), float(precision), forces, box_virial)
         except InputError:
             raise
         except Exception as error:
             raise PotentialFailure(describe_failure(error)) from error
 
-    def _evaluate(self, configuration: Configuration, energy_only: bool) -> Evaluation:
-        atoms = self._place_atoms(configuration)
-        if energy_only:
-            return Evaluation(self._energy(), np.finfo(float).eps)
-        # The stress comes first, since a calculator that works on demand then has the rest too.
-        stress = self._stress() if configuration.periodic.any() else None
-        given = _if_implemented(atoms.get_forces)
-        if given is None:
-            raise self.complaints.of_no_forces()
-        given = np.asarray(given)
-        if given.shape != (len(atoms), 3):
-            raise InputError(
-                f"potential: expected forces of shape {(len(atoms), 3)} from the calculator, "
-                f"got {given.shape}"
-            )
-        forces, box_virial = given.astype(np.float64), None
-        if stress is not None:
-            virial = -atoms.get_volume() * voigt_6_to_full_3x3_stress(stress).astype(np.float64)
-            box_virial = virial - configuration.positions.T @ forces
-        # A model in single precision often hands its energy over as a Python float.
-        precision = np.finfo(np.float32 if given.dtype == np.float32 else float).eps
-        return Evaluation(self._energy(), float(precision), forces, box_virial)
-
-    def _place_atoms(self, configuration: Configuration) -> Any:
-        numbers = self._numbers[configuration.types - 1]
+    def _place_atoms(self, snapshot: Snapshot) -> Atoms:
+        numbers = self._numbers[snapshot.types - 1]
         if not np.array_equal(numbers, self._atoms.numbers):
             self._atoms = Atoms(numbers=numbers)
             self._atoms.calc = self._calculator
         atoms = self._atoms
-        if not np.array_equal(atoms.pbc, configuration.periodic):
-            atoms.pbc, self._has_stress = configuration.periodic, None
-        atoms.positions, atoms.cell = configuration.positions, configuration.cell
-        atoms.set_celldisp(configuration.origin)
+        if not np.array_equal(atoms.pbc, snapshot.periodic):
+            atoms.pbc, self._has_stress = snapshot.periodic, None
+        atoms.positions, atoms.cell = snapshot.positions, snapshot.cell
+        atoms.set_celldisp(snapshot.origin)
         return atoms
 
     def _energy(self) -> float:

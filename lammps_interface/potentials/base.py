@@ -10,7 +10,7 @@ from torch_ttmetad.units import Units
 
 
 @dataclass(frozen=True)
-class Configuration:
+class Snapshot:
     """The whole system, with the atoms in the order of their IDs.
 
     positions: (atoms, 3), as LAMMPS has them. types: (atoms,), counted from 1.
@@ -30,7 +30,7 @@ class Configuration:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class PotentialResult:
     """precision: the relative rounding error of the energy, as far as its type tells.
 
     forces: (atoms, 3), or None if the potential gave none.
@@ -48,35 +48,27 @@ class Evaluation:
         return virial if self.box_virial is None else virial + self.box_virial
 
 
-@dataclass(frozen=True)
-class Complaints:
-    """A kind of potential's own words for what its check may find."""
+class Potential(ABC):
+    """Takes and gives everything in `units`, of which the unnamed are LAMMPS's own.
 
+    elements: the symbols of LAMMPS's types, for a potential that goes by them.
+    element_masses: the mass that such a potential knows each element by.
+    sees_open_edges: whether it is also given the cell's vectors that are not periodic.
+    """
+
+    units: Units
+    elements: tuple[str, ...] | None = None
+    element_masses: dict[str, float]
+    sees_open_edges = False
+    # Each kind's own words for what its check may find.
     no_forces: str
     no_stress: str
     wrong_stress: str
     force_advice: str
     stress_advice: str
 
-    def of_no_forces(self) -> InputError:
-        return InputError(f"potential: {self.no_forces}; {self.force_advice}")
-
-
-class Potential(ABC):
-    """Takes and gives everything in `units`, of which the unnamed are LAMMPS's own.
-
-    elements: the symbols of LAMMPS's types, for a potential that goes by them.
-    sees_open_edges: whether it is also given the cell's vectors that are not periodic.
-    """
-
-    units: Units
-    complaints: Complaints
-    elements: tuple[str, ...] | None = None
-    sees_open_edges = False
-
     @abstractmethod
-    def evaluate(self, configuration: Configuration, energy_only: bool = False) -> Evaluation: ...
+    def evaluate(self, snapshot: Snapshot, energy_only: bool = False) -> PotentialResult: ...
 
-
-class PotentialFailure(Exception):
-    """The user's code raised an error, which the message describes."""
+    def lacks_forces(self) -> InputError:
+        return InputError(f"potential: {self.no_forces}; {self.force_advice}")

@@ -1,19 +1,18 @@
 """A potential's forces and virial, held against finite differences of its energy."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from torch_ttmetad.checks.finite_differences import disputed_slopes
 from torch_ttmetad.errors import InputError
-from torch_ttmetad.lammps_interface.potentials.base import Configuration, Potential
+from torch_ttmetad.lammps_interface.potentials.base import Potential, Snapshot
 
 Move = tuple[np.ndarray, np.ndarray]  # of the positions and of the box
 
-# In angstrom or sigma. float32 needs the long steps, and a cutoff with a jump the short.
-_STEPS = (4e-3, 2e-2, 1e-3, 2e-4, 1e-5)
+_STEPS = (4e-3, 2e-2, 1e-3, 2e-4, 1e-5)  # in angstrom or sigma
 _JITTER = 0.03  # a perfect lattice has no forces to compare
 _VACUUM = 8.0
 _STRAIN_PER_STEP = 0.3
@@ -29,16 +28,16 @@ class PotentialCheck:
     length: an angstrom, or a sigma, in the potential's unit.
     """
 
-    def __init__(self, potential: Potential, configuration: Configuration, length: float) -> None:
-        self._potential, self._configuration, self._length = potential, configuration, length
-        positions, box = configuration.positions, configuration.box
+    def __init__(self, potential: Potential, snapshot: Snapshot, length: float) -> None:
+        self._potential, self._snapshot, self._length = potential, snapshot, length
+        positions, box = snapshot.positions, snapshot.box
         random = np.random.default_rng(0)
         self._start = positions + _JITTER * length * random.normal(size=positions.shape)
         self._box, self._last_positions = box, positions
         self._force_error = self._virial_error = self._image_energy = 0.0
         self._lacks_forces = self._ignores_box = False
 
-        self._claim = claim = potential.evaluate(replace(configuration, positions=self._start))
+        self._claim = claim = potential.evaluate(replace(snapshot, positions=self._start))
         forces = np.zeros(positions.shape) if claim.forces is None else claim.forces
         virial = claim.virial(self._start)
         # A float64 result may have passed through float32, but that shows as scatter.
@@ -52,7 +51,7 @@ class PotentialCheck:
         moves = [(shift, 0 * box) for shift in shifts]
         self._force_error = self._error(moves, -np.tensordot(shifts, forces), 0.0)
         self._lacks_forces = bool(self._force_error) and not forces.any()
-        if potential.sees_open_edges and not configuration.periodic.all():
+        if potential.sees_open_edges and not snapshot.periodic.all():
             self._image_energy = self._energy_across_open_faces()
         if not box.any():
             return
@@ -69,37 +68,28 @@ class PotentialCheck:
             self._virial_error = self._error(moves, -np.tensordot(strains, virial), scale)
 
     def _energy(self, positions: np.ndarray, box: np.ndarray) -> float:
-        start = self._configuration
+        start = self._snapshot
         cell = np.where(start.periodic[:, None], box, start.cell)
         moved = replace(start, positions=positions, cell=cell)
         return self._potential.evaluate(moved, energy_only=True).energy
 
-    def _slope(self, move: Move, step: float) -> float:
-        ahead, behind = (
-            self._energy(self._start + s * move[0], self._box + s * move[1]) for s in (step, -step)
-        )
-        return (ahead - behind) / (2 * step)
-
     def _error(self, moves: list[Move], claimed: np.ndarray, least_scale: float) -> float:
         """The relative error of the slopes claimed for these moves; 0 unless one is proved."""
-        slopes = {}
-        for step in (self._length * step for step in _STEPS):
-            slopes[step] = np.array([self._slope(move, step) for move in moves])
-            scale = max(math.hypot(*claimed), least_scale)
-            if scale and np.linalg.norm(slopes[step] - claimed) <= _TOLERANCE * scale:
-                return 0.0
-        # Two neighbouring steps that agree bound the error of both.
-        estimates = [
-            (np.linalg.norm(slopes[long] - slopes[short]) + 4 * self._rounding / long, long)
-            for short, long in itertools.pairwise(sorted(slopes))
-            if slopes[short].any() and np.isfinite(slopes[short] + slopes[long]).all()
-        ]
-        if not estimates:
-            return 0.0
-        uncertainty, step = min(estimates)
-        gap = np.linalg.norm(slopes[step] - claimed)
-        scale = max(math.hypot(*slopes[step]), math.hypot(*claimed), least_scale)
-        return float(gap / scale) if gap > 4 * uncertainty else 0.0
+
+        def along(shift: float) -> np.ndarray:
+            moved = ((self._start + shift * dx, self._box + shift * dbox) for dx, dbox in moves)
+            return np.array([[self._energy(*each) for each in moved]])
+
+        steps = [self._length * step for step in _STEPS]
+        for _, slopes in disputed_slopes(along, claimed[None], least_scale, steps, _TOLERANCE):
+            # Two neighbouring steps that agree bound the error of both.
+            uncertainties = np.linalg.norm(np.diff(slopes, axis=0), axis=1)
+            uncertainties += 4 * self._rounding / np.sort(steps)[:0:-1]
+            uncertainties[~(slopes[1:].any(1) & np.isfinite(uncertainties))] = np.inf
+            best = slopes[uncertainties.argmin()]
+            if (gap := math.hypot(*(best - claimed))) > 4 * uncertainties.min():
+                return gap / max(math.hypot(*best), math.hypot(*claimed), least_scale)
+        return 0.0
 
     def _depends_on_box(self) -> bool:
         """With the atoms cut by the box's faces, where even a lone molecule shows it."""
@@ -110,7 +100,7 @@ class PotentialCheck:
 
     def _energy_across_open_faces(self) -> float:
         """What more vacuum changes: nothing, unless the potential takes every cell as periodic."""
-        start = self._configuration
+        start = self._snapshot
         edges = np.linalg.norm(start.cell, axis=1)
         cell = start.cell * (1 + ~start.periodic * _VACUUM * self._length / edges)[:, None]
         roomy = replace(start, positions=self._start, cell=cell)
@@ -119,13 +109,13 @@ class PotentialCheck:
 
     def findings(self, barostat: str | None) -> Iterator[str]:
         """Refuse what is surely wrong, and yield the rest. `barostat` names one that acts."""
-        words = self._potential.complaints
+        potential = self._potential
         if self._lacks_forces:
-            raise words.of_no_forces()
+            raise potential.lacks_forces()
         if self._force_error:
             problem = (
                 f"potential: its forces differ from finite differences of its energy by "
-                f"{self._force_error:.1%}; {words.force_advice}"
+                f"{self._force_error:.1%}; {potential.force_advice}"
             )
             if self._force_error > _SURELY_WRONG:
                 raise InputError(problem)
@@ -133,13 +123,13 @@ class PotentialCheck:
         if self._image_energy:
             yield (
                 f"potential: its energy changes by {self._image_energy:.2g} "
-                f"{self._potential.units.energy} with more vacuum where the box is not periodic, "
+                f"{potential.units.energy} with more vacuum where the box is not periodic, "
                 "so it may see images there; use boundary f or m, with room beyond its cutoff"
             )
         if self._virial_error:
             is_given = self._claim.box_virial is not None and self._claim.box_virial.any()
-            problem = f"potential: {words.wrong_stress if is_given else words.no_stress}"
-            advice = words.stress_advice
+            problem = f"potential: {potential.wrong_stress if is_given else potential.no_stress}"
+            advice = potential.stress_advice
             if barostat and self._virial_error > _SURELY_WRONG:
                 raise InputError(f"{problem}, so {barostat} would get a wrong pressure; {advice}")
             yield f"{problem}, so the pressure is wrong, and any barostat with it; {advice}"

@@ -4,35 +4,26 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_ttmetad.checks.finite_differences import ADVICE
 from torch_ttmetad.errors import InputError
-from torch_ttmetad.lammps_interface.potentials.base import (
-    Complaints,
-    Configuration,
-    Evaluation,
-    Potential,
-    PotentialFailure,
-)
-from torch_ttmetad.lammps_interface.potentials.user_code import describe_failure
+from torch_ttmetad.lammps_interface.potentials.base import Potential, PotentialResult, Snapshot
+from torch_ttmetad.lammps_interface.potentials.user_code import PotentialFailure, describe_failure
 from torch_ttmetad.units import Units
 
 EnergyFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
-_ADVICE = "compute it in torch throughout, without detach(), item() or NumPy"
 
 
 class TorchPotential(Potential):
     """Calls `function(positions, types, box)`. Its errors pass unchanged, unless `brief_errors`."""
 
-    complaints = Complaints(
-        no_forces="its energy has no gradient in the positions, so all forces would be zero",
-        no_stress="its energy depends on the box but has no gradient in it",
-        wrong_stress="its energy depends on the box but has a wrong gradient in it",
-        force_advice=f"{_ADVICE}, or give the model's ASE calculator",
-        stress_advice=_ADVICE,
-    )
+    no_forces = "its energy has no gradient in the positions, so all forces would be zero"
+    no_stress = "its energy depends on the box but has no gradient in it"
+    wrong_stress = "its energy depends on the box but has a wrong gradient in it"
+    force_advice = f"{ADVICE}, or give the model's ASE calculator"
+    stress_advice = ADVICE
 
     def __init__(
         self, function: EnergyFunction, units: Units, device: torch.device, brief_errors: bool
@@ -44,16 +35,22 @@ class TorchPotential(Potential):
             owned = [*function.to(device).parameters(), *function.buffers()]
             self._dtype = next((t.dtype for t in owned if t.is_floating_point()), torch.float64)
 
-    def evaluate(self, configuration: Configuration, energy_only: bool = False) -> Evaluation:
+    def evaluate(self, snapshot: Snapshot, energy_only: bool = False) -> PotentialResult:
         options: dict[str, Any] = {"dtype": self._dtype, "device": self._device}
-        positions = torch.tensor(configuration.positions, requires_grad=True, **options)
-        box = torch.tensor(configuration.box, requires_grad=True, **options)
-        types = torch.tensor(configuration.types, device=self._device)
+        positions = torch.tensor(snapshot.positions, requires_grad=True, **options)
+        box = torch.tensor(snapshot.box, requires_grad=True, **options)
+        types = torch.tensor(snapshot.types, device=self._device)
         try:
             with torch.enable_grad():
-                energy = _one_energy(self._function(positions, types, box))
+                energy = self._function(positions, types, box)
+                is_tensor = isinstance(energy, Tensor)
+                if not (is_tensor and energy.numel() == 1 and energy.is_floating_point()):
+                    raise InputError(
+                        "potential: expected one energy, differentiable in the positions to give "
+                        f"forces, got {list(energy.shape) if is_tensor else type(energy).__name__}"
+                    )
                 if not energy.requires_grad:
-                    raise self.complaints.of_no_forces()
+                    raise self.lacks_forces()
                 if not energy_only:
                     energy.sum().backward(inputs=[positions, box])
         except Exception as error:
@@ -61,23 +58,9 @@ class TorchPotential(Potential):
                 raise
             raise PotentialFailure(describe_failure(error)) from error
         precision = max(torch.finfo(t.dtype).eps for t in (energy, positions))
-        forces = None if positions.grad is None else -_array(positions.grad)
-        box_virial = None if box.grad is None else -configuration.box.T @ _array(box.grad)
-        return Evaluation(energy.item(), precision, forces, box_virial)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.cpu().numpy().astype(np.float64)
-
-
-def _one_energy(energy: object) -> Tensor:
-    if isinstance(energy, Tensor) and energy.numel() == 1 and energy.is_floating_point():
-        return energy
-    found = list(energy.shape) if isinstance(energy, Tensor) else type(energy).__name__
-    raise InputError(
-        f"potential: expected one energy, differentiable in the positions to give forces, "
-        f"got {found}"
-    )
+        forces = None if positions.grad is None else -positions.grad.double().cpu().numpy()
+        box_virial = None if box.grad is None else -snapshot.box.T @ box.grad.cpu().numpy()
+        return PotentialResult(energy.item(), precision, forces, box_virial)
 
 
 def _check_signature(function: EnergyFunction) -> None:

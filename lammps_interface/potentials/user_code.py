@@ -15,6 +15,10 @@ _NOT_THE_USERS = (
 )
 
 
+class PotentialFailure(Exception):
+    """The user's code raised an error, which the message describes."""
+
+
 def describe_failure(error: BaseException) -> str:
     """Its kind and text, and the line of the user's file that led to it, or else the last."""
     name, text = type(error).__name__, library_message(error)

@@ -14,8 +14,9 @@ from ase.calculators.lj import LennardJones
 from systems import DUMP, FIX, frames, open_lammps, printed, refusal, run, run_mpi
 
 from torch_ttmetad import InputError, RunError
+from torch_ttmetad.chemistry.masses import check_masses
 from torch_ttmetad.lammps_interface import attach_potential
-from torch_ttmetad.lammps_interface.potentials.elements import check_masses
+from torch_ttmetad.lammps_interface.potentials.ase_calculator import AsePotential
 from torch_ttmetad.lammps_interface.script.commands import Command
 from torch_ttmetad.lammps_interface.script.packages import loads_python_model, starts_kokkos
 
@@ -219,6 +220,8 @@ def test_elements_and_units_are_checked(keywords, commands, message):
         ("H C N O", [3.024, 5.963, 11.991, 13.983], "silent"),  # N and O weigh as C and N do
         ("Ni Co", [58.69, 58.93], "silent"),
         ("Co Ni", [58.69, 58.93], "doubt"),
+        ("H C", [5.04, 7.979], "doubt"),
+        ("X C", [3, 12.011], "silent"),
         ("Si O", [1, 1], "doubt"),
         ("Si O", [12, 12], "doubt"),
         ("O H", [1, 16], "refusal"),
@@ -227,8 +230,9 @@ def test_elements_and_units_are_checked(keywords, commands, message):
     ],
 )
 def test_masses_may_be_those_of_isotopes_but_not_of_other_elements(symbols, masses, expected):
+    types, standard = np.arange(len(masses)) + 1, AsePotential.element_masses
     try:
-        doubts = list(check_masses(symbols.split(), np.arange(len(masses)) + 1, np.array(masses)))
+        doubts = list(check_masses(symbols.split(), types, np.array(masses), standard))
     except InputError:
         assert expected == "refusal"
     else:

@@ -1,40 +1,42 @@
 """A CV's gradients from autograd, held against finite differences."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..cvs.base import CollectiveVariable
+from ..cvs.base import Axis, CollectiveVariable
 from ..errors import InputError, library_message, warn
 from ..geometry.periodic import minimum_image
+from .finite_differences import ADVICE, disputed_slopes, steady_slope
 
-# In units of the atoms' spacing. float32 needs the long steps, and a sharp function the short.
-_STEPS = (3e-3, 1e-3, 1e-2, 3e-4, 1e-4, 1e-5, 1e-6)
+_STEPS = (3e-3, 1e-3, 1e-2, 3e-4, 1e-4, 1e-5, 1e-6)  # in units of the atoms' spacing
 _JITTER = 0.02  # a perfect lattice lies on the kinks and the flat spots of many CVs
 _TOLERANCE = 0.02
-_ADVICE = "compute it in torch throughout, without detach(), item(), no_grad() or NumPy"
 
 
 def check_gradients(
     cv: CollectiveVariable, positions: Tensor, box: Tensor | None, acting: Collection[str] | None
 ) -> None:
     """Refuse a CV whose `acting` values change, near here, otherwise than autograd says."""
-    idle = torch.tensor([acting is not None and axis.name not in acting for axis in cv.axes])
     generator = torch.Generator().manual_seed(0)
 
     def noise(like: Tensor) -> Tensor:
         return torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu").to(like)
 
-    spacing = _spacing(cv.select(positions), box)
+    lengths = minimum_image(cv.select(positions).diff(dim=0), box).norm(dim=-1)
+    lengths = lengths[lengths > 0]
+    spacing = float(lengths.min().clamp(min=0.1 * lengths.median())) if len(lengths) else 1.0
     near = positions + _JITTER * spacing * noise(positions)
     moves = [spacing * noise(near) for _ in range(2)]
-    has_path = _compare(cv, "positions", lambda moved: cv(moved, box), near, moves, idle)
+    has_path = _compare(cv, "positions", lambda moved: cv(moved, box), near, moves, acting)
     if box is not None:
         strains = [box @ noise(box) * (spacing / box.abs().max()) for _ in range(2)]
-        has_path |= _compare(cv, "box", lambda strained: cv(near, strained), box, strains, idle)
+        has_path |= _compare(cv, "box", lambda strained: cv(near, strained), box, strains, acting)
     if not has_path:  # finite differences cannot tell where the CV happens to be flat
-        raise InputError(f"CV '{cv.name}' has no gradient in the positions; {_ADVICE}")
+        raise InputError(f"CV '{cv.name}' has no gradient in the positions; {ADVICE}")
 
 
 def check_input_gradients(
@@ -44,15 +46,8 @@ def check_input_gradients(
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(3, *inputs.shape, generator=generator, dtype=inputs.dtype, device="cpu")
     jitter, *moves = noise.to(inputs) * inputs.abs().clamp(min=0.1)
-    idle = torch.zeros(len(cv.axes), dtype=torch.bool)
-    if not _compare(cv, "inputs", lambda x: function(x)[0], inputs + _JITTER * jitter, moves, idle):
-        raise InputError(f"CV '{cv.name}' has no gradient in its inputs; {_ADVICE}")
-
-
-def _spacing(points: Tensor, box: Tensor | None) -> float:
-    lengths = minimum_image(points.diff(dim=0), box).norm(dim=-1)
-    lengths = lengths[lengths > 0]
-    return float(lengths.min().clamp(min=0.1 * lengths.median())) if len(lengths) else 1.0
+    if not _compare(cv, "inputs", lambda x: function(x)[0], inputs + _JITTER * jitter, moves):
+        raise InputError(f"CV '{cv.name}' has no gradient in its inputs; {ADVICE}")
 
 
 def _compare(
@@ -61,37 +56,9 @@ def _compare(
     function: Callable[[Tensor], Tensor],
     start: Tensor,
     directions: list[Tensor],
-    idle: Tensor,
+    acting: Collection[str] | None = None,
 ) -> bool:
     """Returns whether autograd has any path from `start` to the values."""
-    rows = _gradients(cv, what, function, start)
-    gradients = torch.stack([torch.zeros_like(start) if row is None else row for row in rows])
-    for direction in directions:
-        claimed = (gradients * direction).sum([-2, -1])
-        # Along a random direction the slope may be small by chance; its usual size is not.
-        usual = (gradients * direction).flatten(1).norm(dim=1)
-        # The run stops on what is not finite, with a message of its own.
-        agrees = ~claimed.isfinite() | idle.to(start.device)
-        slopes: dict[float, Tensor] = {}
-        for step in _STEPS:
-            with torch.no_grad():
-                rise = function(start + step * direction) - function(start - step * direction)
-            slope = slopes[step] = rise / (2 * step)
-            close = (slope - claimed).abs() <= _TOLERANCE * torch.maximum(claimed.abs(), usual)
-            agrees |= close & (rise != 0)
-            if agrees.all():
-                break
-        else:
-            by_step = torch.stack([slopes[step] for step in sorted(slopes, reverse=True)], dim=1)
-            for k in torch.nonzero(~agrees).flatten().tolist():
-                _judge(cv.axes[k].name, what, float(claimed[k]), by_step[k], cv.axes[k].span)
-    return any(row is not None for row in rows)
-
-
-def _gradients(
-    cv: CollectiveVariable, what: str, function: Callable[[Tensor], Tensor], start: Tensor
-) -> list[Tensor | None]:
-    """For each output; None where autograd finds no path."""
     leaf = start.clone().requires_grad_()
     try:
         with torch.enable_grad():
@@ -101,10 +68,10 @@ def _gradients(
                     f"CV '{cv.name}': expected measure() to map (..., atoms, 3) to "
                     f"(..., {len(cv.axes)}), found shape {tuple(values.shape)} for one set of atoms"
                 )
-            if not values.requires_grad:
-                return [None] * len(values)
-            return [
+            rows = [
                 torch.autograd.grad(value, leaf, retain_graph=True, allow_unused=True)[0]
+                if values.requires_grad
+                else None
                 for value in values
             ]
     except (RuntimeError, torch.jit.Error) as error:
@@ -112,24 +79,38 @@ def _gradients(
         raise InputError(
             f"CV '{cv.name}': expected a value and its gradient in the {what}, got: {reason}"
         ) from None
+    gradients = torch.stack([torch.zeros_like(start) if row is None else row for row in rows])
+
+    @torch.no_grad()
+    def along(direction: Tensor, shift: float) -> np.ndarray:
+        return function(start + shift * direction).cpu().numpy()[:, None]
+
+    for direction in directions:
+        parts = (gradients * direction).flatten(1).detach().cpu().numpy()
+        # Along a random direction the slope may be small by chance; its usual size is not.
+        claimed, usual = parts.sum(1, keepdims=True), np.linalg.norm(parts, axis=1)
+        moved = partial(along, direction)
+        for k, slopes in disputed_slopes(moved, claimed, usual, _STEPS, _TOLERANCE):
+            if acting is None or cv.axes[k].name in acting:
+                _judge(cv.axes[k], what, claimed[k, 0], slopes)
+    return any(row is not None for row in rows)
 
 
-def _judge(name: str, what: str, claimed: float, slopes: Tensor, span: float) -> None:
-    """`slopes` are finite differences from the longest step to the shortest; none is `claimed`."""
-    negligible = 1e-7 * min(span, 1.0)
-    if abs(claimed) < negligible and slopes[0].abs() < negligible:
+def _judge(axis: Axis, what: str, claimed: float, slopes: np.ndarray) -> None:
+    """Refuse a gradient that these finite differences disprove, or warn that they cannot tell."""
+    scale, longest = min(axis.span, 1.0), slopes[0, 0]
+    if abs(claimed) < 1e-7 * scale and abs(longest) < 1e-7 * scale:
         return
-    steady = (slopes.diff().abs() < _TOLERANCE * slopes[1:].abs()).nonzero().flatten()
-    if len(steady):
+    if steady := steady_slope(slopes, _TOLERANCE):
         found = "no gradient" if claimed == 0 else "a wrong gradient"
         harm = "pressure" if what == "box" else "forces"
         raise InputError(
-            f"CV '{name}' has {found} in the {what}, which would falsify the {harm}: autograd "
-            f"gives a slope of {claimed:.3g}, finite differences {slopes[steady[0]]:.3g}; {_ADVICE}"
+            f"CV '{axis.name}' has {found} in the {what}, which would falsify the {harm}: autograd "
+            f"gives a slope of {claimed:.3g}, finite differences {steady:.3g}; {ADVICE}"
         )
     # Rounding can hide a slope, or fake a small one, but not at the longest step.
-    if abs(slopes[0] - claimed) > 1e-3 * min(span, 1.0):
+    if abs(longest - claimed) > 1e-3 * scale:
         warn(
-            f"CV '{name}': finite differences cannot confirm its gradient in the {what}; "
+            f"CV '{axis.name}': finite differences cannot confirm its gradient in the {what}; "
             "expected a smooth function that gives the same value each time (call eval())"
         )

@@ -1,21 +1,17 @@
 """Whether the atoms that CVs and structure files mean are those that an engine runs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
+from ..chemistry.masses import HEAVIEST_HYDROGEN, HEAVIEST_ORGANIC, LIGHTEST_ATOM, may_be_same
 from ..config.structures import StructureFile
 from ..config.system import SystemAtoms
 from ..cvs.base import CollectiveVariable
 from ..cvs.sites import Angle, Dihedral
 from ..errors import InputError, warn
 
-_HYDROGEN = 1.008
-_HEAVIEST_HYDROGEN = 5.1  # with mass repartitioned to it
-_LIGHTEST_ATOM = 0.9  # virtual sites and Drude particles are lighter
-_MASS_TOLERANCE = 0.45  # rounding, and what a Drude particle takes
-_HEAVIEST_ORGANIC = 36.0  # chlorine
-_LONGEST_BOND = 3.0  # angstrom, between such atoms
+_LONGEST_BOND = 3.0  # angstrom, between atoms no heavier than chlorine
 _ADVICE = "expected the same atoms in the same order"
 
 
@@ -44,7 +40,7 @@ def check_bonded(
             gaps[name] = [atom - 1 + first_number for atom in chain[missing[0] :][:2]]
     if gaps:
         name, (first, second) = next(iter(gaps.items()))
-        more = f" (nor are those of {len(gaps) - 1} more)" * (len(gaps) > 1)
+        more = f" (nor are those of {len(gaps) - 1} more)" if len(gaps) > 1 else ""
         warn(
             f"CV '{name}': atoms {first} and {second} are not bonded{more}; unless that is meant, "
             "the atom numbers come from a file with other atoms or another order"
@@ -54,32 +50,25 @@ def check_bonded(
 def check_structure(file: StructureFile, system: SystemAtoms) -> None:
     """Refuse a file that surely numbers the atoms otherwise, and warn of one that may."""
     _, rows, places = np.intersect1d(file.ids, system.ids, return_indices=True)
-    for finding in _findings(file, system, rows, places):
+    # The most telling comes first. `rows` of the file and `places` in the system share their IDs.
+    finding = None if system.is_reduced else _other_elements(file, rows, system.masses[places])
+    finding = finding or _other_bonds(file, system)
+    if not finding and file.is_whole and not _differs_by_solvent(file, system, rows):
+        finding = f"it has {len(file.ids)} atoms, but the simulated system has {len(system.ids)}"
+    if finding:
         warn(f"{file.label}: {finding}; {_ADVICE}")
-        return
 
 
-def _findings(
-    file: StructureFile, system: SystemAtoms, rows: np.ndarray, places: np.ndarray
-) -> Iterator[str]:
-    """The most telling first. `rows` of the file and `places` in the system share their IDs."""
-    if not system.is_reduced:
-        yield from _other_elements(file, rows, system.masses[places])
-    yield from _other_bonds(file, system)
-    if file.is_whole and not _differs_by_solvent(file, system, rows):
-        yield f"it has {len(file.ids)} atoms, but the simulated system has {len(system.ids)}"
-
-
-def _other_elements(file: StructureFile, rows: np.ndarray, simulated: np.ndarray) -> Iterator[str]:
+def _other_elements(file: StructureFile, rows: np.ndarray, simulated: np.ndarray) -> str | None:
     written = file.masses[rows]
-    known = (written[:, 0] > _LIGHTEST_ATOM) & (simulated > _LIGHTEST_ATOM)
-    differs = known & ~_may_be_same(written[:, 0], simulated)
-    differs &= ~_may_be_same(written[:, 1], simulated)
+    known = (written[:, 0] > LIGHTEST_ATOM) & (simulated > LIGHTEST_ATOM)
+    differs = known & ~may_be_same(written[:, 0], simulated)
+    differs &= ~may_be_same(written[:, 1], simulated)
     if not differs.any():
-        return
-    is_light = simulated < _HEAVIEST_HYDROGEN
+        return None
+    is_light = simulated < HEAVIEST_HYDROGEN
     certain = differs & np.isin(file.ids[rows], file.selected)
-    certain &= (written.max(1) < _HEAVIEST_HYDROGEN) != is_light
+    certain &= (written.max(1) < HEAVIEST_HYDROGEN) != is_light
     # A model that gives all its atoms one mass says nothing of their elements.
     certain &= file.states_masses and 0 < is_light.sum() < len(is_light)
     k = np.argmax(certain if certain.any() else differs)
@@ -90,29 +79,10 @@ def _other_elements(file: StructureFile, rows: np.ndarray, simulated: np.ndarray
     )
     if certain.any():
         raise InputError(f"{file.label}: {finding}; {_ADVICE}")
-    yield finding
+    return finding
 
 
-def _may_be_same(written: np.ndarray, simulated: np.ndarray) -> np.ndarray:
-    """Whether masses are of one element, given isotopes of hydrogen and moved hydrogen mass."""
-    shifts = {0.0}
-    for sign, masses in ((-1, simulated), (1, written)):
-        hydrogens = masses[(masses > _LIGHTEST_ATOM) & (masses < _HEAVIEST_HYDROGEN)]
-        for gained in np.unique(hydrogens.round(2)) - _HYDROGEN:
-            shifts.update(sign * gained * np.arange(1, 5))
-    gap = simulated - written
-    tolerance = np.maximum(_MASS_TOLERANCE, 0.005 * written)
-    same = np.any([abs(gap - shift) < tolerance for shift in shifts], axis=0)
-    # A united atom carries its hydrogens. Beside explicit ones, only carbon does.
-    can_unite = (written > _HEAVIEST_HYDROGEN) & (written < _HEAVIEST_ORGANIC)
-    if (simulated < _HEAVIEST_HYDROGEN).any():
-        can_unite &= abs(written - 12) < _MASS_TOLERANCE
-    carried = np.clip(np.round(gap / _HYDROGEN), 0, 4)
-    same |= can_unite & (abs(gap - carried * _HYDROGEN) < 0.1)
-    return np.asarray(same | (np.maximum(written, simulated) < _HEAVIEST_HYDROGEN))
-
-
-def _other_bonds(file: StructureFile, system: SystemAtoms) -> Iterator[str]:
+def _other_bonds(file: StructureFile, system: SystemAtoms) -> str | None:
     order = np.argsort(file.ids)
 
     def rows_of(ids: np.ndarray) -> np.ndarray:
@@ -123,25 +93,25 @@ def _other_bonds(file: StructureFile, system: SystemAtoms) -> Iterator[str]:
     # Files also list bonds to ions, and between the hydrogens of rigid water.
     listed = file.bonds[np.isin(file.bonds, system.bonds).all(1)]
     ends = masses[rows_of(listed)]
-    listed = listed[~((ends > 0) & (ends < _HEAVIEST_HYDROGEN)).all(1)]
+    listed = listed[~((ends > 0) & (ends < HEAVIEST_HYDROGEN)).all(1)]
     simulated = set(map(frozenset, shared.tolist())) if len(listed) else set()
     for first, second in listed.tolist():
         if frozenset((first, second)) not in simulated:
-            yield f"atoms {first} and {second} are bonded there, but not in the simulated system"
-            break
+            return f"atoms {first} and {second} are bonded there, but not in the simulated system"
     if file.positions is None or system.is_reduced or not len(shared):
-        return
+        return None
     from MDAnalysis.lib.distances import calc_bonds
 
     pairs = rows_of(shared)
     points = file.positions[pairs[:, 0]], file.positions[pairs[:, 1]]
     lengths = np.fmin(calc_bonds(*points), calc_bonds(*points, box=file.dimensions))
-    is_bead = np.isin(shared, system.ids[system.masses > _HEAVIEST_ORGANIC]).any(1)
-    for k in np.flatnonzero((lengths > _LONGEST_BOND) & ~is_bead)[:1]:
-        yield (
+    is_bead = np.isin(shared, system.ids[system.masses > HEAVIEST_ORGANIC]).any(1)
+    for k in np.flatnonzero((lengths > _LONGEST_BOND) & ~is_bead):
+        return (
             f"atoms {shared[k, 0]} and {shared[k, 1]} are {lengths[k]:.1f} angstrom apart there, "
             "but bonded in the simulated system"
         )
+    return None
 
 
 def _differs_by_solvent(file: StructureFile, system: SystemAtoms, rows: np.ndarray) -> bool:

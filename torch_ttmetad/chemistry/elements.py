@@ -1,7 +1,6 @@
 """Chemical elements, and telling one from a mass or a type label."""
 
 from functools import cache
-from typing import Any
 
 from ..errors import InputError, abridged
 
@@ -14,7 +13,7 @@ def element_masses() -> dict[str, float]:
     return {symbol.capitalize(): mass for symbol, mass in masses.items() if mass}
 
 
-def element_symbol(word: Any) -> str:
+def element_symbol(word: object) -> str:
     """In its usual letter case."""
     symbol = str(word).strip().capitalize()
     if symbol not in element_masses():

@@ -4,17 +4,15 @@ Nodes are MDAnalysis's indices, with `element` ("" if unknown), `mass` and `is_h
 Edges have `length` in angstrom, which is NaN for a file without coordinates.
 """
 
-from typing import Any
-
 import networkx as nx
 import numpy as np
+from MDAnalysis import Universe
+from MDAnalysis.lib.distances import calc_angles, calc_bonds, self_capped_distance
 
-from ..io.topology import has_lammps_ids
-from .elements import element_masses, element_of_mass
+from ..io.topology import has_lammps_ids, masses_and_bonds
+from .elements import element_of_mass
+from .masses import LIGHTEST_ATOM, name_by_mass
 
-_HYDROGEN = 1.008
-_LIGHTEST_ATOM = 0.9  # virtual sites and Drude particles are lighter
-_HEAVIEST_HYDROGEN = 5.1  # with mass repartitioned to it
 _LONGEST_TO_HYDROGEN = 1.15  # angstrom; C=O is longer
 # In angstrom. Metals are left out: their contacts would close rings.
 _COVALENT_RADII = {
@@ -24,35 +22,33 @@ _COVALENT_RADII = {
 _BOND_SLACK = 1.25
 
 
-def molecular_graph(universe: Any, needed: np.ndarray) -> nx.Graph:
+def molecular_graph(universe: Universe, needed: np.ndarray) -> nx.Graph:
     """Where the file gives the `needed` atoms (indices) no bonds, distances do."""
     atoms = universe.atoms
-    masses = np.nan_to_num(np.array(getattr(atoms, "masses", np.zeros(len(atoms))), dtype=float))
+    masses, pairs = masses_and_bonds(atoms)
     if len(set(masses)) == 1:  # a stand-in, or beads
         masses[:] = 0
-    pairs = np.array(atoms.bonds.indices if hasattr(atoms, "bonds") else [], int).reshape(-1, 2)
     is_force_field = len(pairs) and (hasattr(atoms, "charges") or has_lammps_ids(universe))
     if hasattr(universe, "trajectory") and not is_force_field and not np.isin(needed, pairs).all():
         pairs = np.concatenate([pairs, _close_pairs(universe, masses)])
     if masses.any():
-        is_atom = masses > _LIGHTEST_ATOM
+        is_atom = masses > LIGHTEST_ATOM
         for core, particle in (pairs.T, pairs.T[::-1]):  # a Drude particle's mass is its core's
             np.add.at(masses, core, masses[particle] * (is_atom[core] & ~is_atom[particle]))
         pairs = pairs[is_atom[pairs].all(1)]
+    lengths = np.full(len(pairs), np.nan)
+    if hasattr(universe, "trajectory") and len(pairs):
+        lengths = calc_bonds(*atoms.positions[pairs.T], box=_box(universe))
     graph = nx.Graph()
-    graph.add_weighted_edges_from(
-        zip(*pairs.T.tolist(), _lengths(universe, pairs).tolist(), strict=True), "length"
-    )
+    graph.add_weighted_edges_from(zip(*pairs.T.tolist(), lengths.tolist(), strict=True), "length")
     if masses.any():
-        _name_by_mass(graph, masses.tolist())
+        name_by_mass(graph, masses.tolist())
     else:
         _find_hydrogens_by_length(graph)
     return graph
 
 
-def _close_pairs(universe: Any, masses: np.ndarray) -> np.ndarray:
-    from MDAnalysis.lib.distances import self_capped_distance
-
+def _close_pairs(universe: Universe, masses: np.ndarray) -> np.ndarray:
     values, places = np.unique(masses, return_inverse=True)
     radii = np.array([_COVALENT_RADII.get(element_of_mass(m) or "", 0) for m in values])[places]
     kept = np.flatnonzero(radii)
@@ -64,44 +60,17 @@ def _close_pairs(universe: Any, masses: np.ndarray) -> np.ndarray:
     return np.asarray(pairs[lengths < _BOND_SLACK * radii[pairs].sum(1)])
 
 
-def _box(universe: Any) -> Any:
+def _box(universe: Universe) -> np.ndarray | None:
     """None for the token cell of a molecule in vacuum."""
     box = universe.dimensions
     return box if box is not None and box[:3].min() > 3 else None
 
 
-def _lengths(universe: Any, pairs: np.ndarray) -> np.ndarray:
-    from MDAnalysis.lib.distances import calc_bonds
-
-    if not hasattr(universe, "trajectory") or not len(pairs):
-        return np.full(len(pairs), np.nan)
-    return np.asarray(calc_bonds(*universe.atoms.positions[pairs.T], box=_box(universe)))
-
-
-def bond_angle(universe: Any, atoms: list[int]) -> float:
+def bond_angle(universe: Universe, atoms: list[int]) -> float:
     """In degrees, at the second of three indices; NaN without coordinates."""
-    from MDAnalysis.lib.distances import calc_angles
-
     if not hasattr(universe, "trajectory"):
         return float("nan")
     return float(np.degrees(calc_angles(*universe.atoms[atoms].positions, box=_box(universe))))
-
-
-def _name_by_mass(graph: nx.Graph, masses: list[float]) -> None:
-    # Rigid water may have a bond between its hydrogens. Beads in reduced units are all light.
-    is_atomistic = max(masses) > _HEAVIEST_HYDROGEN
-    light = {k for k in graph if is_atomistic and masses[k] < _HEAVIEST_HYDROGEN}
-    hydrogens = {k for k in light if graph.degree[k] <= 2}
-    known: dict[float, str] = {}
-    for k, node in graph.nodes.items():
-        given_away = sum(masses[other] - _HYDROGEN for other in graph[k] if other in hydrogens)
-        readings = (round(masses[k] + given_away, 3), masses[k])  # repartitioned, or deuterated
-        for mass in readings:
-            if mass not in known:
-                known[mass] = (is_atomistic and element_of_mass(mass)) or ""
-        element = "H" if k in hydrogens else known[readings[0]] or known[readings[1]]
-        mass = element_masses().get(element, masses[k])
-        node.update(element=element, mass=mass, is_hydrogen=k in hydrogens)
 
 
 def _find_hydrogens_by_length(graph: nx.Graph) -> None:

@@ -2,9 +2,12 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from MDAnalysis import AtomGroup, Universe
+from MDAnalysis.core.groups import Atom, Residue
+from MDAnalysis.lib.distances import calc_bonds
 
 _LONGEST_LINK = 2.0  # angstrom; a peptide bond has 1.3 and a phosphate's 1.6
 # The side chain's atoms outward from CB, each under its possible names.
@@ -24,7 +27,7 @@ _BASE_ATOMS = (("N9", "C4"), ("N1", "C2"), ("C5", "C4"))
 
 class Torsion(NamedTuple):
     name: str
-    atoms: list[Any]  # MDAnalysis's four
+    atoms: list[Atom]
     remark: str
 
 
@@ -32,7 +35,7 @@ def _spelling(name: str) -> str:
     return name.upper().replace("*", "'")  # old PDB files have C4*
 
 
-def _named(residue: Any, *names: str) -> Any:
+def _named(residue: Residue | None, *names: str) -> Atom | None:
     if residue is None:
         return None
     atoms = residue.atoms
@@ -40,9 +43,7 @@ def _named(residue: Any, *names: str) -> Any:
     return next((atoms[places[name]] for name in names if name in places), None)
 
 
-def _are_linked(first: Any, second: Any) -> bool:
-    from MDAnalysis.lib.distances import calc_bonds
-
+def _are_linked(first: Atom | None, second: Atom | None) -> bool:
     if first is None or second is None:
         return False
     universe = first.universe
@@ -55,7 +56,7 @@ def _are_linked(first: Any, second: Any) -> bool:
     return bool(first.segment == second.segment)
 
 
-def _residues_with(universe: Any, names: tuple[str, ...]) -> np.ndarray:
+def _residues_with(universe: Universe, names: tuple[str, ...]) -> np.ndarray:
     """The indices of those that have all these atoms."""
     if not all(hasattr(universe.atoms, what) for what in ("names", "resnames")):
         return np.zeros(0, dtype=int)
@@ -64,7 +65,9 @@ def _residues_with(universe: Any, names: tuple[str, ...]) -> np.ndarray:
     return np.array(sorted(set.intersection(*having)), dtype=int)
 
 
-def _numbered(chosen: Any, names: tuple[str, ...]) -> Iterator[tuple[int, Any, Any, Any]]:
+def _numbered(
+    chosen: AtomGroup, names: tuple[str, ...]
+) -> Iterator[tuple[int, Residue | None, Residue, Residue | None]]:
     """Each chosen residue's number among all of its kind, and it between its neighbours."""
     residues, wanted = chosen.universe.residues, set(chosen.resindices.tolist())
     for number, k in enumerate(_residues_with(chosen.universe, names).tolist(), 1):
@@ -73,17 +76,17 @@ def _numbered(chosen: Any, names: tuple[str, ...]) -> Iterator[tuple[int, Any, A
             yield number, residues[k - 1] if k else None, residues[k], following
 
 
-def _label(residue: Any) -> str:
+def _label(residue: Residue) -> str:
     return f"{residue.resname} {residue.resid}{getattr(residue, 'icode', '')}"
 
 
-def in_biopolymer(atoms: Any) -> np.ndarray:
+def in_biopolymer(atoms: AtomGroup) -> np.ndarray:
     """Whether each atom is of an amino acid or a nucleotide."""
     kinds = [_residues_with(atoms.universe, names) for names in (("N", "CA", "C"), _SUGAR)]
     return np.isin(atoms.resindices, np.concatenate(kinds))
 
 
-def peptide_torsions(chosen: Any, side_chains: bool) -> Iterator[Torsion]:
+def peptide_torsions(chosen: AtomGroup, side_chains: bool) -> Iterator[Torsion]:
     """Of the residues that have a `chosen` atom."""
     for number, previous, residue, following in _numbered(chosen, ("N", "CA", "C")):
         n, ca, c = (_named(residue, name) for name in ("N", "CA", "C"))
@@ -103,7 +106,7 @@ def peptide_torsions(chosen: Any, side_chains: bool) -> Iterator[Torsion]:
                 yield Torsion(f"chi{k + 1}_{number}", chain[k : k + 4], _label(residue))
 
 
-def nucleic_torsions(chosen: Any) -> Iterator[Torsion]:
+def nucleic_torsions(chosen: AtomGroup) -> Iterator[Torsion]:
     """IUPAC's alpha to zeta and chi, of the residues that have a `chosen` atom."""
     for number, previous, residue, following in _numbered(chosen, _SUGAR):
         own = [_named(residue, name) for name in ("P", "O5'", *_SUGAR)]
@@ -119,5 +122,5 @@ def nucleic_torsions(chosen: Any) -> Iterator[Torsion]:
         found["chi"] = sugar + next((b for b in bases if _are_linked(sugar[1], b[0])), [None])
         for name, atoms in found.items():
             if all(atom is not None for atom in atoms):
-                pucker = "; follows the sugar's pucker" * (name == "delta")
+                pucker = "; follows the sugar's pucker" if name == "delta" else ""
                 yield Torsion(f"{name}{number}", atoms, _label(residue) + pucker)

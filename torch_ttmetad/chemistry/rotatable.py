@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import networkx as nx
+from MDAnalysis import AtomGroup, Universe
 
 from ..errors import warn
 from ..io.topology import atom_ids
@@ -18,7 +18,7 @@ _LONGEST_DOUBLE_BOND = {"CC": 1.40, "CN": 1.35, "NN": 1.30}  # angstrom
 _VALENCES = {"C": 4, "N": 3, "O": 2, "S": 2}
 
 
-def rotatable_torsions(chosen: Any, is_selection: bool) -> list[Torsion]:
+def rotatable_torsions(chosen: AtomGroup, is_selection: bool) -> list[Torsion]:
     """One for each rotatable bond between two `chosen` atoms.
 
     Unless the user has selected them, solvent and the bonds of large rings are left out.
@@ -38,12 +38,10 @@ def rotatable_torsions(chosen: Any, is_selection: bool) -> list[Torsion]:
     if not is_selection:
         flexible = [c for c in species.values() if any(molecule(c[0]).chains())]
         kept = _without_solvent(flexible, universe.filename)
-    chains = sorted(
-        (chain for members in kept for chain in molecule(members).chains()),
-        key=lambda chain: chain[1:3],
-    )
+    molecules = [molecule(members) for members in kept]
+    chains = sorted((chain for each in molecules for chain in each.chains()), key=lambda c: c[1:3])
     if not is_selection:
-        in_rings = {k for members in kept for k in molecule(members).ring_bonds}
+        in_rings = {bond for each in molecules for bond in each.ring_bonds}
         outside = [chain for chain in chains if frozenset(chain[1:3]) not in in_rings]
         if len(outside) < len(chains):
             warn(
@@ -81,7 +79,7 @@ def _without_solvent(species: list[list[set[int]]], path: str) -> list[set[int]]
 
 
 class _Molecule:
-    def __init__(self, universe: Any, graph: nx.Graph, wanted: set[int]) -> None:
+    def __init__(self, universe: Universe, graph: nx.Graph, wanted: set[int]) -> None:
         self._universe, self._graph, self._wanted = universe, graph, wanted
         self._elements = dict(graph.nodes(data="element"))
         self._heavy = graph.subgraph(k for k, is_h in graph.nodes(data="is_hydrogen") if not is_h)
@@ -152,8 +150,6 @@ class _Molecule:
 
     def _is_amide(self, carbon: int, nitrogen: int) -> bool:
         graph, elements = self._graph, self._elements
-        return (elements[carbon], graph.degree[carbon], elements[nitrogen]) == (
-            "C",
-            3,
-            "N",
-        ) and any(elements[k] in ("O", "S") and graph.degree[k] == 1 for k in graph[carbon])
+        if (elements[carbon], graph.degree[carbon], elements[nitrogen]) != ("C", 3, "N"):
+            return False
+        return any(elements[k] in ("O", "S") and graph.degree[k] == 1 for k in graph[carbon])

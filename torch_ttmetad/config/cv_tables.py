@@ -52,7 +52,12 @@ class CVTable:
             )
         self._class = cls = kinds[self.kind]
         table.allow(COMMON_KEYS + own_keys(cls))
-        self.quantity = self._quantity()
+        self.quantity = str(cls.quantity)
+        if "quantity" in table and is_built_in(cls):
+            found = self.quantity = table.text("quantity").lower()
+            if found not in QUANTITIES:
+                where = table.where("quantity")
+                raise InputError(f"{where}: found '{found}'; {suggest(found, QUANTITIES)}")
         self.is_biased = table.flag("bias", True)
         self.by_mass = "weights" in table
         if self.by_mass and table.text("weights").lower() != "mass":
@@ -66,15 +71,6 @@ class CVTable:
                 with error_context(table.where(key)):
                     self._further_groups[key] = self._group(table.get(key))
         self.groups += self._further_groups.values()
-
-    def _quantity(self) -> str:
-        if "quantity" not in self.table or not is_built_in(self._class):
-            return str(self._class.quantity)
-        found = self.table.text("quantity").lower()
-        if found not in QUANTITIES:
-            where = self.table.where("quantity")
-            raise InputError(f"{where}: found '{found}'; {suggest(found, QUANTITIES)}")
-        return found
 
     def _own_groups(self) -> list[list[int]]:
         table, cls = self.table, self._class

@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from ..cvs.registry import is_built_in
 from ..errors import InputError, error_context, warn
@@ -44,8 +43,14 @@ class Selector:
             return cv
         for key, key_type in config_kinds()[cv.kind].config_keys.items():
             if key_type == "positions" and key in table:
-                with error_context(table.where(key)):
-                    fitting = self._stand_ins_for(key)
+                # The stand-ins must fit these reference positions.
+                given = table.get(key)
+                fitting = list(range(1, len(given) + 1)) if isinstance(given, list) else []
+                if isinstance(given, str):
+                    with error_context(table.where(key)):
+                        table.keep(key)
+                        ids = atom_ids(table.read(key, open_universe).atoms)
+                    fitting = ids[:_REFERENCE_STAND_INS].tolist()
                 if fitting and any(map(is_stand_in, cv.groups[0])) and len(cv.groups) == 1:
                     cv.groups[0] = fitting
         return cv
@@ -74,20 +79,16 @@ class Selector:
             except InputError as error:
                 self.pending[text] = beyond_the_topology(text, error)
             else:
-                _warn_of_another_meaning(text, universe)
+                doubt = f"the selection '{text}' is read against the topology"
+                types = getattr(universe.atoms, "types", ())
+                if re.search(r"\btype\s+\d+\b", text) and not any(str(t).isdigit() for t in types):
+                    warn(f"{doubt}, whose types are not numbers")
+                if re.search(r"\d:\d+:\d", text):
+                    warn(f"{doubt}, where a range has no step")
                 return self.from_topology[text]
         first = _FIRST_STAND_IN + _STAND_INS * list(self.pending).index(text)
         has_sites = config_kinds()[self._table.text("kind").lower()].site_count
         return list(range(first, first + (1 if has_sites else _STAND_INS)))
-
-    def _stand_ins_for(self, key: str) -> list[int]:
-        """IDs that fit reference positions."""
-        reference = self._table.get(key)
-        if isinstance(reference, str):
-            self._table.keep(key)
-            ids = atom_ids(self._table.read(key, open_universe).atoms)
-            return list(ids[:_REFERENCE_STAND_INS].tolist())
-        return list(range(1, len(reference) + 1)) if isinstance(reference, list) else []
 
 
 def is_stand_in(atom: int) -> bool:
@@ -107,15 +108,6 @@ def fit_stand_ins(cv: CVTable, units: Units) -> bool:
             cv.build(units, unit_masses)
             return True
     return False
-
-
-def _warn_of_another_meaning(text: str, universe: Any) -> None:
-    if re.search(r"\btype\s+\d+\b", text) and not any(
-        str(kind).isdigit() for kind in getattr(universe.atoms, "types", ())
-    ):
-        warn(f"the selection '{text}' is read against the topology, whose types are not numbers")
-    if re.search(r"\d:\d+:\d", text):
-        warn(f"the selection '{text}' is read against the topology, where a range has no step")
 
 
 def beyond_the_topology(text: str, error: InputError) -> Selection:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io.topology import atom_ids
+from ..chemistry.elements import element_masses
+from ..io.topology import atom_ids, masses_and_bonds
 
 
 @dataclass(frozen=True)
@@ -39,22 +40,17 @@ def reference_file(label: str, universe: Any, cv_ids: Sequence[int]) -> Structur
 
 
 def _described(label: str, universe: Any, ids: np.ndarray, **options: Any) -> StructureFile:
-    from MDAnalysis.guesser.tables import masses as element_masses
-
     atoms = universe.atoms
     names = [str(name) for name in getattr(atoms, "names", [""] * len(atoms))]
-    masses = np.nan_to_num(np.array(getattr(atoms, "masses", np.zeros(len(atoms))), dtype=float))
+    masses, pairs = masses_and_bonds(atoms)
     if (masses == 1).all():  # MDAnalysis's stand-in
         masses[:] = 0
     has_force_field = hasattr(atoms, "charges") or getattr(universe, "has_lammps_ids", False)
     states_masses = has_force_field or all(getattr(atoms, "elements", [""]))
     readings = np.column_stack([masses, masses])
     if not states_masses:
-        by_symbol = {symbol.upper(): mass for symbol, mass in element_masses.items()}
-        for row, name in enumerate(names):
-            symbol = name.rstrip("0123456789+-").upper()
-            readings[row, 1] = by_symbol.get(symbol, masses[row])
-    pairs = atoms.bonds.indices if hasattr(atoms, "bonds") else []
+        symbols = [name.rstrip("0123456789+-").capitalize() for name in names]
+        readings[:, 1] = list(map(element_masses().get, symbols, masses))
     has_positions = hasattr(universe, "trajectory")
     return StructureFile(
         label,
@@ -62,7 +58,7 @@ def _described(label: str, universe: Any, ids: np.ndarray, **options: Any) -> St
         names,
         readings,
         bool(states_masses),
-        ids[np.array(pairs, dtype=int).reshape(-1, 2)],
+        ids[pairs],
         atoms.positions if has_positions else None,
         universe.dimensions if has_positions else None,
         **options,

@@ -95,8 +95,9 @@ class SystemAtoms:
                 symbol = element_of_label(label, None if says_nothing else mass) or symbol
             if symbol is None:
                 whose = f"type {kind:.0f}" if kind else "an atom"
+                unit = " in reduced units" if self.is_reduced else ""
                 raise InputError(
-                    f"the mass of {whose}, {mass:g}{' in reduced units' * self.is_reduced}, does "
+                    f"the mass of {whose}, {mass:g}{unit}, does "
                     "not tell its element for certain; select by type or id, or label each type "
                     "with its element, as in 'labelmap atom 1 C'"
                 )

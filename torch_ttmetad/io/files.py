@@ -64,8 +64,12 @@ def file_digest(path: PathLike) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def _write_failure(path: PathLike, error: OSError) -> RunError:
-    return RunError(f"{path}: cannot be written: {error.strerror or error}")
+@contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"{path}: cannot be written: {error.strerror or error}") from None
 
 
 def sync_path(path: Path) -> None:
@@ -81,7 +85,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A stream that is synced and then renamed to `path`, or else leaves no trace."""
     path = Path(path)
     partial = path.with_name(f".{path.name}.partial")
-    try:
+    with _writing(path):
         try:
             with open(partial, "wb") as stream:
                 yield stream
@@ -91,8 +95,6 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         finally:
             partial.unlink(missing_ok=True)
         sync_path(path.parent)
-    except OSError as error:
-        raise _write_failure(path, error) from None
 
 
 class Appender:
@@ -100,26 +102,20 @@ class Appender:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        try:
+        with _writing(path):
             self._stream = open(path, "ab", buffering=0)  # noqa: SIM115
-        except OSError as error:
-            raise _write_failure(path, error) from None
 
     def write(self, data: bytes) -> None:
-        try:
+        with _writing(self.path):
             while data:
                 data = data[self._stream.write(data) :]
-        except OSError as error:
-            raise _write_failure(self.path, error) from None
 
     def descriptor(self) -> int:
         return self._stream.fileno()
 
     def sync(self) -> None:
-        try:
+        with _writing(self.path):
             os.fsync(self.descriptor())
-        except OSError as error:
-            raise _write_failure(self.path, error) from None
 
     def close(self) -> None:
         self._stream.close()

@@ -112,6 +112,13 @@ def atom_ids(atoms: Any) -> np.ndarray:
     return np.asarray(atoms.ids if has_lammps_ids(atoms.universe) else atoms.indices + 1)
 
 
+def masses_and_bonds(atoms: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A copy of the masses, with 0 where the file gives none, and the (bonds, 2) indices."""
+    masses = np.nan_to_num(np.array(getattr(atoms, "masses", np.zeros(len(atoms))), dtype=float))
+    pairs = atoms.bonds.indices if hasattr(atoms, "bonds") else []
+    return masses, np.array(pairs, dtype=int).reshape(-1, 2)
+
+
 def warn_of_serial_numbers(atoms: Any) -> None:
     """Where the file numbers these atoms otherwise than we do, either may be what was meant."""
     universe = atoms.universe

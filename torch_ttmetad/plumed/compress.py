@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..bias.compression import Compression, subsample
-from ..bias.domain import Domain
+from ..bias.domain import GAP, Domain
 from ..cvs.base import Variable
 from ..errors import InputError, positive_number, suggest, warn
 from ..io.files import Appender, PathLike
@@ -22,12 +22,12 @@ from ..tt.basis import basis_size_for
 from ..tt.settings import Sketch
 from ..tt.sketch import sketch_hills
 from ..units import BOLTZMANN, PLUMED_UNITS, Units
-from .interval import quadrature_points, series_through
 from .survey import Survey
 from .units_check import check_heights, tempering_kT
 
 _REACH = 4.0  # widths from the outermost hill to the bound of a CV that has none
 _PROBES = 256
+_POINTS_PER_MODE = 8
 _NO_PERIOD = 1e30
 
 
@@ -100,16 +100,24 @@ def _sketch(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tens
 
 
 def _fit_interval(survey: Survey, metad: TTMetadynamics, probes: Tensor) -> tuple[Tensor, bool]:
-    """As `_sketch`, for the bias that is level outside the interval."""
+    """As `_sketch`, for PLUMED's INTERVAL, outside which the bias keeps its value at the end."""
     assert survey.interval
-    (basis,) = metad.bias.joint.tensor_train.bases()
-    points = torch.cat([probes, quadrature_points(basis)[:, None]]).clamp(*survey.interval)
+    train = metad.bias.joint.tensor_train
+    (basis,) = train.bases()
+    count = _POINTS_PER_MODE * basis.size
+    offsets = basis.period * (torch.arange(count).to(basis.frequencies) + 0.5) / count
+    grid = basis.origin + offsets
+    points = torch.cat([probes, grid[:, None]]).clamp(*survey.interval)
     bias, no_period = points.new_zeros(len(points)), points.new_tensor([_NO_PERIOD])
     for batch in survey.batches():
         bias += _exact_sum(points, torch.tensor(batch, device=points.device), no_period)
-    core = series_through(basis, bias[len(probes) :], float(survey.widest[0]))
-    metad.bias.joint.tensor_train.set_coefficients([core])
-    return bias[: len(probes)], False
+    exact, values = bias.split([len(probes), count])
+    # The two ends are joined across the domain's gap, which no CV value reaches.
+    to_seam = torch.minimum(offsets, basis.period - offsets) / (GAP / 2 * float(survey.widest[0]))
+    own_share = torch.sin(math.pi / 2 * to_seam.clamp(max=1))
+    joined = own_share * values + (1 - own_share) * (values[0] + values[-1]) / 2
+    train.set_coefficients([(joined @ basis(grid) / count)[None, :, None]])
+    return exact, False
 
 
 def import_hills(

@@ -24,29 +24,17 @@ class Survey:
     sample: rows of time and centres.  earliest: rows of time, centres, widths and height.
     """
 
-    names: tuple[str, ...]
-    periods: dict[str, tuple[float, float]]
-    interval: tuple[float, float] | None
-    earliest: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
-    narrowest: np.ndarray
-    widest: np.ndarray
-
     def __init__(self, paths: Sequence[PathLike]) -> None:
         self._paths = paths
         self._first: HillsChunk | None = None
         self.counts = [0] * len(paths)
-        lowest, highest, narrowest, widest = [], [], [], []
+        extremes = []
         self.sample, stride = np.zeros((0, 0)), 1
         self.tallest, earliest = 0.0, []
         for k, chunk in self._chunks():
             if self.counts[k] < _EARLIEST:
                 earliest.append(np.column_stack([chunk.times, _rows(chunk)])[:_EARLIEST].copy())
-            lowest.append(chunk.centres.min(0))
-            highest.append(chunk.centres.max(0))
-            narrowest.append(chunk.sigma.min(0))
-            widest.append(chunk.sigma.max(0))
+            extremes += [of([chunk.centres, chunk.sigma], axis=1) for of in (np.min, np.max)]
             rows = np.column_stack([chunk.times, chunk.centres])[
                 -sum(self.counts) % stride :: stride
             ]
@@ -61,8 +49,8 @@ class Survey:
         self.names, self.periods = self._first.names, self._first.periods
         self.interval, merged = self._first.interval, np.concatenate(earliest)
         self.earliest = merged[np.argsort(merged[:, 0], kind="stable")[:_EARLIEST]]
-        self.lowest, self.highest = np.min(lowest, 0), np.max(highest, 0)
-        self.narrowest, self.widest = np.min(narrowest, 0), np.max(widest, 0)
+        self.lowest, self.narrowest = np.min(extremes, 0)
+        self.highest, self.widest = np.max(extremes, 0)
 
     def _chunks(self) -> Iterator[tuple[int, HillsChunk]]:
         for k, path in enumerate(self._paths):
@@ -79,10 +67,8 @@ class Survey:
                         f"found {chunk.interval}"
                     )
                 order = [chunk.names.index(name) for name in first.names]
-                yield (
-                    k,
-                    replace(chunk, centres=chunk.centres[:, order], sigma=chunk.sigma[:, order]),
-                )
+                centres, sigma = chunk.centres[:, order], chunk.sigma[:, order]
+                yield k, replace(chunk, centres=centres, sigma=sigma)
 
     def batches(self) -> Iterator[np.ndarray]:
         """Rows of centres, widths and height: those surveyed, though a file may have grown."""
