@@ -106,8 +106,10 @@ class PotentialFix(ExternalFix):
         ids = api.local_ids()
         all_ids = api.from_all_ranks(ids, self.processes)
         rows = np.searchsorted(np.sort(all_ids), ids)
-        table = np.zeros((len(all_ids), 4))
+        table = np.zeros((len(all_ids), 5))
         table[rows, :3], table[rows, 3] = local_positions, api.local_types()
+        if (charges := api.array("q", c_double)) is not None:
+            table[rows, 4] = charges
         self.processes.sum_over_walker(table)
         low, high, xy, xz, yz = (
             ctypes.cast(api.global_address(name), ctypes.POINTER(c_double))
@@ -121,16 +123,18 @@ class PotentialFix(ExternalFix):
             cell=cell.reshape(3, 3) * self._length,
             origin=np.array(low[:3]) * self._length,
             periodic=np.array(api.periodicity()),
+            charges=table[:, 4] if table[:, 4].any() else None,
         )
         return snapshot, rows
 
     def _check_potential(self, snapshot: Snapshot) -> PotentialCheck:
-        """The elements at every set-up; the gradients, which are dear, at the first alone."""
+        """Elements and charges at every set-up; gradients, which are dear, at the first alone."""
         api, elements = self.api, self._potential.elements
         if elements is not None and api.unit_style().units.is_physical("length"):
             local = np.unique(np.column_stack([api.local_types(), api.local_masses()]), axis=0)
             types, masses = np.unique(api.from_all_ranks(local, self.processes), axis=0).T
             self.warn_once(check_masses(elements, types, masses, self._potential.element_masses))
+        self.warn_once(self._potential.charge_doubts(snapshot))
         check = self._check or PotentialCheck(self._potential, snapshot, self._length)
         barostats = self.fixes.of_family(BAROSTATS)
         self.warn_once(check.findings(str(barostats[0]) if barostats else None))

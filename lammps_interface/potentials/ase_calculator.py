@@ -1,6 +1,6 @@
 """An ASE calculator as a potential. ASE is an extra, so this is imported only for one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from torch_ttmetad.errors import InputError, abridged, suggest, warn
 from torch_ttmetad.lammps_interface.potentials.base import Potential, PotentialResult, Snapshot
+from torch_ttmetad.lammps_interface.potentials.charge_state import ChargeState
 from torch_ttmetad.lammps_interface.potentials.user_code import PotentialFailure, describe_failure
 from torch_ttmetad.units import REDUCED, Units
 
@@ -29,7 +30,9 @@ class AsePotential(Potential):
     sees_open_edges = True
     element_masses = dict(zip(chemical_symbols[1:], atomic_masses[1:], strict=True))
 
-    def __init__(self, calculator: BaseCalculator, elements: object, units: Units) -> None:
+    def __init__(
+        self, calculator: BaseCalculator, elements: object, units: Units, state: ChargeState
+    ) -> None:
         if isinstance(calculator, Atoms):
             raise InputError("expected an ASE calculator, found Atoms; give its .calc")
         self.elements, self.units = _symbols(elements), units.or_else(_ASE_UNITS)
@@ -40,7 +43,7 @@ class AsePotential(Potential):
                     f"potential: {quantity}_unit is {named}, but ASE calculators work in {usual}; "
                     "it names the calculator's unit, not the script's, and may be left out"
                 )
-        self._calculator, self._atoms = calculator, Atoms()
+        self._calculator, self._atoms, self._state = calculator, Atoms(), state
         self._numbers = np.array([atomic_numbers[symbol] for symbol in self.elements])
         # With smeared electrons, the forces belong to the free energy.
         self._has_free_energy = "free_energy" in getattr(calculator, "implemented_properties", ())
@@ -74,6 +77,11 @@ class AsePotential(Potential):
         except Exception as error:
             raise PotentialFailure(describe_failure(error)) from error
 
+    def charge_doubts(self, snapshot: Snapshot) -> Iterator[str]:
+        parameters = getattr(self._calculator, "parameters", None)
+        own = parameters if isinstance(parameters, Mapping) else {}
+        return self._state.doubts(self._place_atoms(snapshot), own)
+
     def _place_atoms(self, snapshot: Snapshot) -> Atoms:
         numbers = self._numbers[snapshot.types - 1]
         if not np.array_equal(numbers, self._atoms.numbers):
@@ -84,6 +92,7 @@ class AsePotential(Potential):
             atoms.pbc, self._has_stress = snapshot.periodic, None
         atoms.positions, atoms.cell = snapshot.positions, snapshot.cell
         atoms.set_celldisp(snapshot.origin)
+        self._state.apply(atoms, snapshot.charges)
         return atoms
 
     def _energy(self) -> float:

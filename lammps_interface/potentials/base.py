@@ -1,12 +1,15 @@
 """What `fix potential` asks of a potential, be it written in torch or an ASE calculator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.units import Units
+
+CHARGE_ROUNDING = 0.01  # e; what the digits of a data file may add up to
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,7 @@ class Snapshot:
 
     positions: (atoms, 3), as LAMMPS has them. types: (atoms,), counted from 1.
     cell: a vector of LAMMPS's box in each row, periodic or not. origin: its lower corner.
+    charges: (atoms,) in e; None if LAMMPS has none, or only zeros.
     """
 
     positions: np.ndarray
@@ -22,6 +26,7 @@ class Snapshot:
     cell: np.ndarray
     origin: np.ndarray
     periodic: np.ndarray
+    charges: np.ndarray | None = None
 
     @property
     def box(self) -> np.ndarray:
@@ -69,6 +74,10 @@ class Potential(ABC):
 
     @abstractmethod
     def evaluate(self, snapshot: Snapshot, energy_only: bool = False) -> PotentialResult: ...
+
+    @abstractmethod
+    def charge_doubts(self, snapshot: Snapshot) -> Iterator[str]:
+        """Refuse a charge or a spin that cannot be, and yield what may be lost on the potential."""
 
     def lacks_forces(self) -> InputError:
         return InputError(f"potential: {self.no_forces}; {self.force_advice}")

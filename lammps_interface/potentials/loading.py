@@ -15,7 +15,14 @@ from torch_ttmetad.units import Units
 
 
 def as_potential(
-    model: Any, elements: object, units: Units, device: torch.device, brief_errors: bool = False
+    model: Any,
+    elements: object,
+    units: Units,
+    device: torch.device,
+    brief_errors: bool = False,
+    *,
+    charge: object = None,
+    spin: object = None,
 ) -> Potential:
     """`model` is an ASE calculator, or a torch function of (positions, types, box)."""
     is_calculator = hasattr(model, "get_potential_energy") and (
@@ -26,12 +33,18 @@ def as_potential(
         raise InputError(f"expected a calculator, found the class {name}; write {name}()")
     if is_calculator:
         from torch_ttmetad.lammps_interface.potentials.ase_calculator import AsePotential
+        from torch_ttmetad.lammps_interface.potentials.charge_state import ChargeState
 
-        return AsePotential(model, elements, units)
+        return AsePotential(model, elements, units, ChargeState(charge, spin))
     if not callable(model):
         raise InputError(
             "expected an ASE calculator, or a torch module or function of (positions, types, box), "
             f"found {abridged(repr(model))}"
+        )
+    if charge is not None or spin is not None:
+        raise InputError(
+            "charge and spin reach only an ASE calculator, but found a torch potential, which gets "
+            "(positions, types, box); build them into it, or give the model's calculator"
         )
     potential = TorchPotential(model, units, device, brief_errors)
     if elements is not None:
@@ -47,7 +60,8 @@ def configured_potential(table: Table, device: torch.device) -> Potential:
             raise InputError("expected one of the keys 'file' and 'factory'")
     model = load_script(table.path("file")).eval() if "file" in table else _call_factory(table)
     with error_context(table.label):
-        return as_potential(model, table.get("elements", None), units, device, brief_errors=True)
+        elements, charge, spin = (table.get(key, None) for key in ("elements", "charge", "spin"))
+        return as_potential(model, elements, units, device, True, charge=charge, spin=spin)
 
 
 def _call_factory(table: Table) -> Any:

@@ -1,7 +1,7 @@
 """A potential written in torch, whose forces and virial come from autograd."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -9,7 +9,12 @@ from torch import Tensor, nn
 
 from torch_ttmetad.checks.finite_differences import ADVICE
 from torch_ttmetad.errors import InputError
-from torch_ttmetad.lammps_interface.potentials.base import Potential, PotentialResult, Snapshot
+from torch_ttmetad.lammps_interface.potentials.base import (
+    CHARGE_ROUNDING,
+    Potential,
+    PotentialResult,
+    Snapshot,
+)
 from torch_ttmetad.lammps_interface.potentials.user_code import PotentialFailure, describe_failure
 from torch_ttmetad.units import Units
 
@@ -61,6 +66,13 @@ class TorchPotential(Potential):
         forces = None if positions.grad is None else -positions.grad.double().cpu().numpy()
         box_virial = None if box.grad is None else -snapshot.box.T @ box.grad.cpu().numpy()
         return PotentialResult(energy.item(), precision, forces, box_virial)
+
+    def charge_doubts(self, snapshot: Snapshot) -> Iterator[str]:
+        if snapshot.charges is not None and abs(total := snapshot.charges.sum()) > CHARGE_ROUNDING:
+            yield (
+                f"potential: LAMMPS's charges add up to {total:.2f}, but a torch potential is not "
+                "told of them; if it depends on the charge, build that in or use its ASE calculator"
+            )
 
 
 def _check_signature(function: EnergyFunction) -> None:

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from ctypes import c_char_p
 from typing import Any
 
 from torch_ttmetad.errors import RunError
+from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.script.commands import Command, split_words
 
 _SCRATCH = "ttmetad_scratch"
@@ -15,6 +17,8 @@ class Console:
 
     def __init__(self, lmp: Any) -> None:
         self._lmp = lmp
+        # Before 3Nov2022 the module's own method takes any variable for a number, and frees it.
+        self._text_of = LammpsApi(lmp).bind("extract_variable", c_char_p, c_char_p, c_char_p)
 
     def send(self, text: str, origin: str = "") -> None:
         self._call("command", text, origin)
@@ -65,7 +69,7 @@ class Console:
     def _take_scratch(self) -> str | None:
         if not self.has_variable(_SCRATCH):
             return None
-        value = self._lmp.extract_variable(_SCRATCH)
+        value = self._text_of(_SCRATCH.encode(), None).decode()
         self.send(f"variable {_SCRATCH} delete")
         return str(value)
 

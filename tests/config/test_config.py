@@ -130,7 +130,7 @@ def test_init_finds_the_dihedrals_of_the_examples(system, capfd):
 
 
 def test_init_needs_atom_names_or_bonds(capfd):
-    Path("argon.xyz").write_text("2\n\nAr 0 0 0\nAr 4 0 0\n")
+    Path("argon.xyz").write_text("1\n\nAr 0 0 0\n")
     assert main(["init", "argon.xyz"]) == 1
     assert "expected a peptide with atoms named" in capfd.readouterr().err
 

@@ -1,6 +1,7 @@
 """`ttmetad init` on bonds, nucleic acids and selections."""
 
 import itertools
+import re
 import tomllib
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from helpers import EXAMPLES
 
 from torch_ttmetad import InputError, MetadynamicsWarning
+from torch_ttmetad.chemistry.rotatable import torsions_of_atoms
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.config.init import starting_config
 from torch_ttmetad.config.reading import Config
@@ -95,6 +97,8 @@ def test_a_peptides_bonds_give_the_torsions_that_its_names_give(system):
     found = torsions(EXAMPLES / system / "system.data")
     assert central_bonds(found) == central_bonds(named)
     assert all(atoms in found.values() for name, atoms in named.items() if name[0] == "p")
+    backbones = [[item for item in each.items() if item[0][0] == "p"] for each in (found, named)]
+    assert backbones[0] == backbones[1]
 
 
 def test_bonds_follow_from_distances_where_a_file_has_none():
@@ -108,7 +112,9 @@ def test_bonds_follow_from_distances_where_a_file_has_none():
     assert list(torsions("butadiene.extxyz").values()) == [[1, 2, 3, 4]]
     molecule("2-butyne").write("butyne.xyz", format="xyz")
     with pytest.raises(InputError, match="found none"):
-        torsions("butyne.xyz")
+        torsions("butyne.xyz", "all")
+    with pytest.warns(MetadynamicsWarning, match="found no torsions"):
+        assert "dihedral" not in starting_config("butyne.xyz", False)
 
 
 def test_solvent_is_left_out_unless_it_is_selected():
@@ -175,3 +181,45 @@ def test_a_nucleic_acid_has_iupacs_torsions(prime):
     assert {name: found[name] for name in expected} == {
         name: [ids[atom] for atom in atoms.split()] for name, atoms in expected.items()
     }
+
+
+def test_a_crystal_gets_a_config_that_measures_it_and_runs_once_uncommented(capfd):
+    from ase import units
+    from ase.build import bulk
+    from ase.calculators.emt import EMT
+    from ase.md import VelocityVerlet
+
+    from torch_ttmetad.ase import MetadynamicsCalculator
+
+    atoms = bulk("Cu", a=3.6, cubic=True).repeat(3)
+    atoms.write("copper.extxyz")
+    assert main(["init", "copper.extxyz", "--output", "config.toml"]) == 0
+    assert main(["cvs", "config.toml", "copper.extxyz"]) == 0
+    assert float(capfd.readouterr().out.split()[-1]) == pytest.approx(0.57452, abs=1e-5)  # of fcc
+    text, _, ladder = Path("config.toml").read_text().partition("# [multithermal]")
+    assert "max_temperature = 750" in ladder
+    Path("config.toml").write_text(re.sub("(?m)^# ", "", text))
+    atoms.calc = MetadynamicsCalculator(EMT(), "config.toml")
+    dynamics = VelocityVerlet(atoms, units.fs)
+    with atoms.calc.record(dynamics, "run"):
+        dynamics.run(1)
+    assert atoms.calc.metad.cvs.names == ["d"]
+
+
+@pytest.mark.parametrize("periodic", [(0, 0, 0), (1, 0, 1), (1, 1, 1)])
+def test_atoms_give_their_torsions_in_any_cell(periodic):
+    from ase.io import read
+
+    atoms = read(EXAMPLES / "alanine_dipeptide/system.pdb")
+    atoms.cell, atoms.pbc = [[11, 5, 0], [-3, 12, 2], [4, 1, 13]], periodic
+    atoms.wrap()
+    found = torsions_of_atoms(atoms.symbols, atoms.positions, atoms.cell.array, atoms.pbc)
+    assert found == {"phi1": [4, 6, 8, 10], "psi1": [6, 8, 10, 16]}
+
+
+def test_torsions_of_atoms_count_from_zero_and_leave_methyls_out():
+    from ase.build import molecule
+
+    for name, expected in {"trans-butane": {"torsion_1_2": [0, 1, 2, 3]}, "C2H6": {}}.items():
+        atoms = molecule(name)
+        assert torsions_of_atoms(atoms.symbols, atoms.positions, np.eye(3), atoms.pbc) == expected

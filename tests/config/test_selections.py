@@ -288,3 +288,12 @@ def test_a_run_resumes_and_is_weighed_and_exported_with_its_config(capfd):
 def test_two_ranks_select_the_same_atoms():
     run_mpi(2, f"{OPEN_SALT}mass * 1.0\nlabelmap atom 1 Na 2 Cl\n{FIX}run 0\n", HEAD + TABLES)
     assert ids_of(load("run")) == EXPECTED
+
+
+def test_advice_on_elements_suits_the_engine():
+    ids, water = np.arange(1, 5), np.array([15.999, 1.008, 1.008, 0])
+    with pytest.raises(InputError, match=r"MetadynamicsForce\(system, config, topology\)$"):
+        Selection("element O").ids(SystemAtoms(ids, water))
+    with pytest.raises(InputError, match="labelmap"):
+        Selection("element O").ids(SystemAtoms(ids, water, types=ids))
+    assert Selection("element O").ids(SystemAtoms(ids, water, ["O", "H", "H", ""])) == [1]

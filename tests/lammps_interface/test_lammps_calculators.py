@@ -152,8 +152,8 @@ class AlwaysPeriodic(LennardJones):
         super().calculate(periodic, properties, ["numbers"])
 
 
-def outcome(calculator, commands="", boundary="p p p", **keywords):
-    lmp = open_lammps(script(alloy(boundary), boundary) + commands)
+def outcome(calculator, commands="", boundary="p p p", head="", **keywords):
+    lmp = open_lammps(head + script(alloy(boundary), boundary) + commands)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -291,3 +291,76 @@ def test_only_python_models_of_ml_iap_ask_for_its_coupling(capfd):
     if "PYTHON" not in open_lammps("").installed_packages:
         text = f"{script(alloy())}pair_style mliap unified model.pt 0\n{FIX}run 1\n"
         assert "lacks PYTHON" in refusal(capfd, text, CONFIG.partition("[potential]")[0])
+
+
+CHARGED = "set type 1 charge -0.5\nset type 2 charge 0.5\n"  # five and three atoms
+SPY = """from ase.calculators.emt import EMT
+class Spy(EMT):
+    def calculate(self, atoms, *rest):
+        super().calculate(atoms, *rest)
+        extra = atoms.get_initial_charges() @ range(8) + 10 * atoms.info["spin"]
+        self.results["free_energy"] = self.results["energy"] + extra
+def build():
+    return Spy()
+"""
+
+
+def charged_outcome(calculator, commands, **keywords):
+    return outcome(calculator, commands, head="atom_style charge\n", **keywords)
+
+
+@pytest.mark.parametrize(
+    ("commands", "keywords", "info"),
+    [
+        ("", {}, {}),
+        ("", {"charge": -2}, {"charge": -2}),
+        ("", {"spin": 3}, {"charge": 0, "spin": 3, "spin_multiplicity": 3}),
+        (CHARGED, {"spin": 2}, {"charge": -1, "spin": 2, "spin_multiplicity": 2}),
+        ("set type 2 charge 0.6666", {"charge": 2.0}, {"charge": 2}),
+    ],
+)
+def test_a_calculator_finds_charge_and_spin_wherever_it_looks(commands, keywords, info):
+    calculator = EMT()
+    assert charged_outcome(calculator, commands, **keywords) == ""
+    assert calculator.atoms.info == info
+    assert calculator.atoms.get_initial_charges().sum() == info.get("charge", 0)
+    assert calculator.atoms.get_initial_magnetic_moments().sum() == info.get("spin", 1) - 1
+
+
+@pytest.mark.parametrize(
+    ("commands", "keywords", "own", "message"),
+    [
+        (CHARGED, {"charge": 1}, {}, "^error: .*charge is 1, but LAMMPS's charges add up to -1;"),
+        (CHARGED, {"spin": 1}, {}, "^error: .*383 electrons, so expected an even spin"),
+        (CHARGED, {}, {}, "^warning: .*383 electrons.*give spin"),
+        (CHARGED, {"spin": 2}, {"charge": 0}, "^warning: .*its own charge = 0"),
+        ("set type 2 charge 0.1", {}, {}, "^warning: .*no whole number, but to 0.30"),
+        ("", {"spin": 0}, {}, "^error: .*multiplicity.*1 or more"),
+        ("", {"spin": 385}, {}, "^error: .*at most 383"),
+        ("", {"charge": 0.5}, {}, "^error: .*charge: expected a whole number"),
+        ("", {"charge": 400}, {}, "^error: .*-18 electrons"),
+        ("", {"spin": 3}, {"multiplicity": 1}, "^error: .*its own multiplicity = 1"),
+    ],
+)
+def test_charges_and_spins_that_do_not_fit_are_told(commands, keywords, own, message):
+    calculator = EMT()
+    calculator.parameters.update(own)
+    assert re.search(message, charged_outcome(calculator, commands, **keywords))
+
+
+def test_a_torch_potential_is_said_to_get_no_charge():
+    def well(positions, types, box):
+        return positions.square().sum()
+
+    assert "only an ASE calculator" in charged_outcome(well, "", elements=None, charge=-1)
+    assert "not told of them" in charged_outcome(well, CHARGED, elements=None)
+
+
+def test_each_atoms_charge_reaches_the_calculator_on_two_ranks():
+    Path("model.py").write_text(SPY)
+    atoms = alloy()
+    text = f"atom_style charge\n{script(atoms)}{CHARGED}{POTENTIAL_FIX}{FIX}run 0\n{printed('pe')}"
+    run_mpi(2, text, f"{WITH_ELEMENTS}charge = -1\nspin = 4\n")
+    atoms.calc = EMT()
+    extra = np.where(atoms.symbols == "Cu", -0.5, 0.5) @ np.arange(8) + 40
+    assert np.loadtxt("printed.txt") == pytest.approx(atoms.get_potential_energy() + extra)

@@ -1,13 +1,16 @@
 """The rotatable torsions of any molecule, from its bonds."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import networkx as nx
+import numpy as np
 from MDAnalysis import AtomGroup, Universe
+from MDAnalysis.lib.mdamath import triclinic_box, triclinic_vectors
 
 from ..errors import warn
 from ..io.topology import atom_ids
+from .elements import element_masses
 from .molecules import bond_angle, molecular_graph
 from .named_torsions import Torsion
 
@@ -15,6 +18,7 @@ _FEWEST_COPIES_OF_SOLVENT = 5
 _LARGEST_STIFF_RING = 12  # atoms; a disulfide bridge closes a larger one
 _STRAIGHT = 160.0  # degrees; beyond it a dihedral is ill defined
 _LONGEST_DOUBLE_BOND = {"CC": 1.40, "CN": 1.35, "NN": 1.30}  # angstrom
+_VACUUM = 20.0  # angstrom, along a direction that is not periodic
 _VALENCES = {"C": 4, "N": 3, "O": 2, "S": 2}
 
 
@@ -55,14 +59,64 @@ def rotatable_torsions(chosen: AtomGroup, is_selection: bool) -> list[Torsion]:
             "among the torsions, if it has any; delete those"
         )
     ids = atom_ids(universe.atoms)
-    return [
-        Torsion(
-            f"torsion_{ids[chain[1]]}_{ids[chain[2]]}",
-            list(universe.atoms[chain]),
-            "-".join(graph.nodes[k]["element"] or "X" for k in chain),
-        )
-        for chain in chains
+    backbone, torsions = _backbone_chains(graph), []
+    for chain in chains:
+        name = f"torsion_{ids[chain[1]]}_{ids[chain[2]]}"
+        name, chain = backbone.get(frozenset(chain[1:3]), (name, chain))
+        elements = "-".join(graph.nodes[k]["element"] or "X" for k in chain)
+        torsions.append(Torsion(name, list(universe.atoms[chain]), elements))
+    return torsions
+
+
+def torsions_of_atoms(
+    symbols: Sequence[str], positions: np.ndarray, cell: np.ndarray, periodic: np.ndarray
+) -> dict[str, list[int]]:
+    """The four indices of each rotatable torsion by its name, with bonds taken from distances.
+
+    positions: (atoms, 3) in angstrom. cell: three independent rows, of which `periodic` repeat.
+    """
+    universe = Universe.empty(len(symbols), trajectory=True)
+    universe.add_TopologyAttr("masses", [element_masses().get(symbol, 0) for symbol in symbols])
+    # With IDs of their own, the names count from 0, as the indices do.
+    universe.add_TopologyAttr("ids", range(len(symbols)))
+    universe.has_lammps_ids, universe.filename = True, "atoms"
+    if periodic.any():
+        width = np.ptp(positions, axis=0).sum() + _VACUUM
+        cell = cell * np.where(periodic, 1, width / np.linalg.norm(cell, axis=1))[:, None]
+        universe.dimensions = triclinic_box(*cell)
+        # MDAnalysis keeps a cell in one orientation, so the atoms turn with it.
+        positions = positions @ np.linalg.solve(cell, triclinic_vectors(universe.dimensions))
+    universe.atoms.positions = positions
+    found = rotatable_torsions(universe.atoms, is_selection=False)
+    return {torsion.name: [int(atom.index) for atom in torsion.atoms] for torsion in found}
+
+
+def _backbone_chains(graph: nx.Graph) -> dict[frozenset[int], tuple[str, list[int]]]:
+    """The name and atoms of each phi and psi, by its bond. Amino acids count from 1, in order."""
+    elements = dict(graph.nodes(data="element"))
+
+    def nitrogens(atom: int) -> list[int]:
+        return [k for k in graph[atom] if elements[k] == "N"]
+
+    def carbonyls(atom: int) -> list[int]:
+        carbons = [k for k in graph[atom] if elements[k] == "C" and graph.degree[k] == 3]
+        return [
+            c for c in carbons if any(elements[k] == "O" and graph.degree[k] == 1 for k in graph[c])
+        ]
+
+    found = {}
+    # A united atom has no element, and is a carbon.
+    alphas = [
+        k for k in sorted(graph) if elements[k] in ("C", "") and nitrogens(k) and carbonyls(k)
     ]
+    alphas = [k for k in alphas if k not in carbonyls(nitrogens(k)[0])]  # as in an oxamide
+    for number, alpha in enumerate(alphas, 1):
+        n, c = nitrogens(alpha)[0], carbonyls(alpha)[0]
+        for before in carbonyls(n)[:1]:
+            found[frozenset((n, alpha))] = f"phi{number}", [before, n, alpha, c]
+        for after in nitrogens(c)[:1]:
+            found[frozenset((alpha, c))] = f"psi{number}", [n, alpha, c, after]
+    return found
 
 
 def _without_solvent(species: list[list[set[int]]], path: str) -> list[set[int]]:

@@ -1,5 +1,6 @@
 """The [[cv]] tables of a config. Atoms are LAMMPS IDs there, and ID - 1 in a CV."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,19 @@ from .cv_files import import_code, whole_reference
 from .tables import Table
 
 Masses = Callable[[list[int]], list[float]]  # of atom IDs
+# What PLUMED and Colvars call our kinds, without underscores.
+_OTHER_NAMES = {
+    "torsions?|(torsion|dihedral)angle|phi|psi": ("dihedral", ""),
+    "coordinationnumber|cn": ("coordination", ", with mean = true"),
+    "(self)?coordnum|contacts?|contactmap": ("coordination", ""),
+    r"q\d+": ("steinhardt", ", with that degree"),
+    "rg|rgyr|radiusofgyration": ("gyration", ""),
+    "custom|matheval|combine": ("formula", ""),
+    "cell": ("cell_edge", ""),
+    "distance[xyz]|[xyz]distances": ("distance_component", ""),
+    "com|cent(er|re)": ("position", ", with the group's atoms in brackets of their own"),
+    "pytorch(model)?": ("torchscript", ""),
+}
 
 
 def config_kinds() -> dict[str, Any]:
@@ -47,9 +61,11 @@ class CVTable:
         table.label = f"CV '{self.names[0]}'"
         self.kind = table.text("kind").lower()
         if self.kind not in kinds:
-            raise InputError(
-                table.where(f"unknown kind '{self.kind}'; {suggest(self.kind, kinds)}")
-            )
+            advice = suggest(self.kind, kinds)
+            for words, (kind, how) in _OTHER_NAMES.items():
+                if re.fullmatch(words, re.sub(r"[\s_-]", "", self.kind)):
+                    advice = f"did you mean '{kind}'{how}?"
+            raise InputError(table.where(f"unknown kind '{self.kind}'; {advice}"))
         self._class = cls = kinds[self.kind]
         table.allow(COMMON_KEYS + own_keys(cls))
         self.quantity = str(cls.quantity)

@@ -1,8 +1,8 @@
-"""A starting config that biases a molecule's torsions."""
-
-from typing import Any
+"""A starting config that biases a molecule's torsions, or one to fill in where there are none."""
 
 import numpy as np
+from MDAnalysis import AtomGroup, Universe
+from MDAnalysis.lib.distances import distance_array
 
 from ..bias.blocks import RECOMMENDED_BIAS_FACTOR, recommended_blocks
 from ..chemistry.named_torsions import Torsion, in_biopolymer, nucleic_torsions, peptide_torsions
@@ -11,14 +11,13 @@ from ..errors import InputError, error_context, warn
 from ..io.files import PathLike
 from ..io.topology import (
     atom_ids,
-    has_lammps_ids,
     open_universe,
     select_ids,
     warn_of_serial_numbers,
 )
 from ..limits import MAX_CVS
 from .selectors import beyond_the_topology
-from .system import SystemAtoms
+from .structures import system_of
 
 _TEMPLATE = """\
 # Written by `ttmetad init`. Atoms are LAMMPS atom IDs; check that they match your data file.
@@ -32,6 +31,37 @@ pace = 500  # steps between hills
 # A well-tempered bias on each pair of CVs{which}.
 [parallel_bias]
 blocks = "{blocks}"
+"""
+_WITHOUT_TORSIONS = """\
+## Written by `ttmetad init`, which found no torsions. Atoms are LAMMPS atom IDs.
+## As it stands, this config only logs CVs. A short run with it advises on sigma and bounds.
+temperature = 300  # K; that of the script's thermostat
+
+[[cv]]
+name = "q6"  # crystalline order: 0.57 in fcc, less in a liquid
+kind = "steinhardt"
+atoms = "all"
+cutoff = {cutoff}  # put it between the first and second shells of neighbours
+bias = false
+
+## To bias a CV, remove the "# " from these lines, and choose its atoms.
+## Other kinds are coordination, position, volume, rmsd and formula.
+# [[cv]]
+# name = "d"
+# kind = "distance"
+# atoms = [{first}, {second}]
+# bounds = [{lower}, {upper}]
+# sigma = {sigma}
+
+# [metadynamics]
+# height = "1 kJ/mol"
+# bias_factor = 10
+# pace = 500  # steps between hills
+"""
+_MULTITHERMAL = """
+## For slow motions that no CV sees, a small system can also visit higher temperatures.
+# [multithermal]
+# max_temperature = 750  # K
 """
 
 
@@ -48,14 +78,19 @@ def starting_config(topology: PathLike, side_chains: bool, selection: str | None
     others = chosen[~in_biopolymer(chosen)] if found else chosen
     if len(others) and (selection is not None or not found):
         found += rotatable_torsions(others, is_selection=selection is not None)
+    if not found and selection is None and len(chosen) > 1 and hasattr(universe, "trajectory"):
+        warn(f"{topology}: found no torsions, so the config biases nothing yet; see its comments")
+        return _config_without_torsions(universe)
     if not found:
+        where = "" if selection is None else " in the selection"
         raise InputError(
             f"{topology}: expected a peptide with atoms named N, CA and C, a nucleic acid, or a "
-            f"molecule with a rotatable bond, found none{' in the selection' * bool(selection)}"
+            f"molecule with a rotatable bond, found none{where}"
         )
     used = universe.atoms[[atom.index for torsion in found for atom in torsion.atoms]]
     warn_of_serial_numbers(used)
-    if _lacks_hydrogens(used.residues.atoms):
+    names = getattr(used.residues.atoms, "names", ["H"])  # a LAMMPS file is the system itself
+    if not any(name.lstrip("0123456789").upper().startswith("H") for name in names):
         warn(
             f"{topology}: the molecule has no hydrogens; if the simulated system has them, these "
             "atom IDs are wrong: give a file with all of its atoms"
@@ -68,21 +103,22 @@ def starting_config(topology: PathLike, side_chains: bool, selection: str | None
     return _config_text(found, atom_ids(universe.atoms))
 
 
-def _selected(universe: Any, text: str) -> Any:
-    atoms, ids = universe.atoms, atom_ids(universe.atoms)
+def _selected(universe: Universe, text: str) -> AtomGroup:
     try:
         found = select_ids(universe, text)
     except InputError as error:
-        types = atoms.types.astype(int) if has_lammps_ids(universe) else None
-        system = SystemAtoms(ids, getattr(atoms, "masses", np.ones(len(ids))), types=types)
-        found = beyond_the_topology(text, error).ids(system)
-    return atoms[np.isin(ids, found)]
+        found = beyond_the_topology(text, error).ids(system_of(universe))
+    return universe.atoms[np.isin(atom_ids(universe.atoms), found)]
 
 
-def _lacks_hydrogens(atoms: Any) -> bool:
-    """A LAMMPS file has no names, and is the simulated system itself."""
-    names = getattr(atoms, "names", ["H"])
-    return not any(name.lstrip("0123456789").upper().startswith("H") for name in names)
+def _config_without_torsions(universe: Universe) -> str:
+    """Its lengths follow from the distance between the first atom and its nearest neighbour."""
+    positions, ids = universe.atoms.positions, atom_ids(universe.atoms)
+    lengths = distance_array(positions[0], positions, box=universe.dimensions)[0]
+    nearest = np.where(lengths > 0, lengths, np.inf).argmin()
+    factors = {"cutoff": 1.3, "lower": 0.5, "upper": 2.2, "sigma": 0.04}
+    sizes = {key: f'"{factor * lengths[nearest]:.3g} angstrom"' for key, factor in factors.items()}
+    return _WITHOUT_TORSIONS.format(first=ids[0], second=ids[nearest], **sizes) + _MULTITHERMAL
 
 
 def _config_text(torsions: list[Torsion], ids: np.ndarray) -> str:
@@ -98,6 +134,7 @@ def _config_text(torsions: list[Torsion], ids: np.ndarray) -> str:
         )
     blocks = recommended_blocks(len(torsions))
     which = "" if blocks == "pairs" else " that are at most two apart in this file"
-    return _TEMPLATE.format(
+    text = _TEMPLATE.format(
         cvs="\n".join(tables), bias_factor=RECOMMENDED_BIAS_FACTOR, which=which, blocks=blocks
     )
+    return text + _MULTITHERMAL

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..chemistry.elements import element_masses
-from ..io.topology import atom_ids, masses_and_bonds
+from ..errors import InputError
+from ..io.topology import atom_ids, has_lammps_ids, masses_and_bonds
+from .system import SystemAtoms
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,27 @@ def reference_file(label: str, universe: Any, cv_ids: Sequence[int]) -> Structur
     is_whole = bool(np.isin(cv_ids, ids).all())
     ids = ids if is_whole else np.array(cv_ids)
     return _described(label, universe, ids, is_whole=is_whole and len(ids) > len(cv_ids))
+
+
+def system_of(universe: Any) -> SystemAtoms:
+    """A structure file's atoms, in the place of an engine's."""
+
+    def group(name: str) -> None:
+        raise InputError(f"a structure file has no group '{name}'; select by type, element or id")
+
+    file, atoms = _described("", universe, atom_ids(universe.atoms)), universe.atoms
+    elements = [symbol.capitalize() for symbol in getattr(atoms, "elements", [""])]
+    has_types = has_lammps_ids(universe) and all(str(kind).isdigit() for kind in atoms.types)
+    return SystemAtoms(
+        file.ids,
+        file.masses[:, 0],
+        elements=elements if all(elements) else None,
+        types=atoms.types.astype(int) if has_types else None,
+        group=group,
+        type_labels=lambda: getattr(universe, "type_labels", {}),
+        bonds=file.bonds,
+        element_advice="select by type or id, or give a structure file that names its elements",
+    )
 
 
 def _described(label: str, universe: Any, ids: np.ndarray, **options: Any) -> StructureFile:

@@ -8,6 +8,15 @@ import numpy as np
 from ..chemistry.elements import element_of_label, element_of_mass
 from ..errors import InputError, suggest
 
+_LABEL_TYPES = (
+    "select by type or id, or label each type with its element, as in 'labelmap atom 1 C'"
+)
+# Of the engines, only OpenMM may know neither types nor elements.
+_GIVE_TOPOLOGY = (
+    "with virtual sites, Drude particles or repartitioned hydrogens, give the topology, as in "
+    "MetadynamicsForce(system, config, topology)"
+)
+
 
 @dataclass(frozen=True)
 class SystemAtoms:
@@ -20,6 +29,7 @@ class SystemAtoms:
     group: the IDs in the group of a name, or None if there is no such group.
     type_labels: gives {label: type}. It is called only when that is needed.
     bonds: (bonds, 2) IDs, constraints included; empty if the engine has none.
+    element_advice: what to do where masses do not tell elements, if not what engines offer.
     """
 
     ids: np.ndarray
@@ -30,6 +40,7 @@ class SystemAtoms:
     type_labels: Callable[[], Mapping[str, int]] = dict
     is_reduced: bool = False
     bonds: np.ndarray = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
+    element_advice: str = ""
 
     def masses_of(self, ids: list[int]) -> list[float]:
         by_id = dict(zip(np.asarray(self.ids).tolist(), map(float, self.masses), strict=True))
@@ -87,7 +98,7 @@ class SystemAtoms:
         # `mass * 1.0` is a common stand-in, and says nothing.
         is_one_mass = len(set(species[:, 1])) == 1 and (len(species) > 1 or species[0, 1] == 1)
         says_nothing = self.is_reduced or (is_one_mass and species[0, 1] % 1 == 0)
-        symbols = []
+        symbols, advice = [], _GIVE_TOPOLOGY if self.types is None else _LABEL_TYPES
         for kind, mass in species.tolist():
             symbol = None if says_nothing else element_of_mass(mass)
             if symbol is None or mass % 1 == 0:  # 14 may be CH2
@@ -98,8 +109,7 @@ class SystemAtoms:
                 unit = " in reduced units" if self.is_reduced else ""
                 raise InputError(
                     f"the mass of {whose}, {mass:g}{unit}, does "
-                    "not tell its element for certain; select by type or id, or label each type "
-                    "with its element, as in 'labelmap atom 1 C'"
+                    f"not tell its element for certain; {self.element_advice or advice}"
                 )
             symbols.append(symbol)
         return np.array(symbols)[places.ravel()]

@@ -165,7 +165,8 @@ def _universe(path: PathLike, sections: dict[str, _Section]) -> Any:
             f"{path}: Atoms: expected the header's {count} atoms, found {len(atoms.rows)}"
         )
     types = {str(k): k for k in range(1, int(sum(_header(header, "atom types"))) + 1)}
-    types |= {row[1]: int(row[0]) for row in sections.get("Atom Type Labels", _Section()).rows}
+    labels = {row[1]: int(row[0]) for row in sections.get("Atom Type Labels", _Section()).rows}
+    types |= labels
     columns = _atom_columns(path, atoms, types, "Bonds" in sections)
     ids, order = np.unique(columns["id"], return_index=True)
     if len(ids) < count:
@@ -193,5 +194,5 @@ def _universe(path: PathLike, sections: dict[str, _Section]) -> Any:
     cell = _cell(header)
     universe.atoms.positions, universe.dimensions = columns["positions"], triclinic_box(*cell)
     universe.trajectory.ts.data["cell"] = cell
-    universe.filename = str(path)
+    universe.filename, universe.type_labels = str(path), labels
     return universe
