@@ -24,6 +24,15 @@ class Survey:
     sample: rows of time and centres.  earliest: rows of time, centres, widths and height.
     """
 
+    names: tuple[str, ...]
+    periods: dict[str, tuple[float, float]]
+    interval: tuple[float, float] | None
+    earliest: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    narrowest: np.ndarray
+    widest: np.ndarray
+
     def __init__(self, paths: Sequence[PathLike]) -> None:
         self._paths = paths
         self._first: HillsChunk | None = None
