@@ -164,3 +164,15 @@ def test_plumeds_word_for_a_kind_is_told_ours(word, kind):
     Path("config.toml").write_text(f"temperature = 300\n{table('s', word, [1, 2])}")
     with pytest.raises(InputError, match=f"did you mean '{kind}'"):
         Config("config.toml")
+
+
+def test_a_dcd_file_without_cells_is_in_vacuum(capfd):
+    from MDAnalysis.lib.formats.libdcd import DCDFile
+
+    with DCDFile("md.dcd", "w") as file:
+        file.write_header("", 2, 0, 1, 1.0, is_periodic=0)
+        for frame in range(30):
+            file.write(np.array([[0, 0, 0], [10.0 * frame, 0, 0]]))
+    write("pair.xyz", Atoms("Ar2", np.eye(2, 3)))
+    found = cvs(capfd, table("d", "distance", [1, 2]), "pair.xyz", "md.dcd")[0]
+    np.testing.assert_allclose(found[:, 1], 10 * np.arange(30), atol=1e-5)

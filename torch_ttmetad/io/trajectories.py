@@ -61,6 +61,8 @@ def frame_batches(
                     stop = min(start + size, len(reader))
                     # One more atom, since a CV of the cell asks for none.
                     batch = file.readframes(start, stop, indices=np.append(rows, 0))
+                    if not file.header["is_periodic"]:  # then it leaves the cells uninitialised
+                        batch.unitcell[:] = 0
                     yield batch.xyz[:, :-1].astype(float), _dcd_cells(batch.unitcell)
                 return
         if kind == "XTC":
