@@ -1,6 +1,7 @@
 """What `fix potential` asks of a potential, be it written in torch or an ASE calculator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,16 @@ import numpy as np
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.units import Units
 
+CHARGE_ROUNDING = 0.01  # e; what the digits of a data file may add up to
+
 
 @dataclass(frozen=True)
-class Configuration:
+class Snapshot:
     """The whole system, with the atoms in the order of their IDs.
 
     positions: (atoms, 3), as LAMMPS has them. types: (atoms,), counted from 1.
     cell: a vector of LAMMPS's box in each row, periodic or not. origin: its lower corner.
+    charges: (atoms,) in e; None if LAMMPS has none, or only zeros.
     """
 
     positions: np.ndarray
@@ -22,6 +26,7 @@ class Configuration:
     cell: np.ndarray
     origin: np.ndarray
     periodic: np.ndarray
+    charges: np.ndarray | None = None
 
     @property
     def box(self) -> np.ndarray:
@@ -30,7 +35,7 @@ class Configuration:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class PotentialResult:
     """precision: the relative rounding error of the energy, as far as its type tells.
 
     forces: (atoms, 3), or None if the potential gave none.
@@ -48,35 +53,31 @@ class Evaluation:
         return virial if self.box_virial is None else virial + self.box_virial
 
 
-@dataclass(frozen=True)
-class Complaints:
-    """A kind of potential's own words for what its check may find."""
+class Potential(ABC):
+    """Takes and gives everything in `units`, of which the unnamed are LAMMPS's own.
 
+    elements: the symbols of LAMMPS's types, for a potential that goes by them.
+    element_masses: the mass that such a potential knows each element by.
+    sees_open_edges: whether it is also given the cell's vectors that are not periodic.
+    """
+
+    units: Units
+    elements: tuple[str, ...] | None = None
+    element_masses: dict[str, float]
+    sees_open_edges = False
+    # Each kind's own words for what its check may find.
     no_forces: str
     no_stress: str
     wrong_stress: str
     force_advice: str
     stress_advice: str
 
-    def of_no_forces(self) -> InputError:
-        return InputError(f"potential: {self.no_forces}; {self.force_advice}")
-
-
-class Potential(ABC):
-    """Takes and gives everything in `units`, of which the unnamed are LAMMPS's own.
-
-    elements: the symbols of LAMMPS's types, for a potential that goes by them.
-    sees_open_edges: whether it is also given the cell's vectors that are not periodic.
-    """
-
-    units: Units
-    complaints: Complaints
-    elements: tuple[str, ...] | None = None
-    sees_open_edges = False
+    @abstractmethod
+    def evaluate(self, snapshot: Snapshot, energy_only: bool = False) -> PotentialResult: ...
 
     @abstractmethod
-    def evaluate(self, configuration: Configuration, energy_only: bool = False) -> Evaluation: ...
+    def charge_doubts(self, snapshot: Snapshot) -> Iterator[str]:
+        """Refuse a charge or a spin that cannot be, and yield what may be lost on the potential."""
 
-
-class PotentialFailure(Exception):
-    """The user's code raised an error, which the message describes."""
+    def lacks_forces(self) -> InputError:
+        return InputError(f"potential: {self.no_forces}; {self.force_advice}")

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..io.topology import atom_ids
+from ..chemistry.elements import element_masses
+from ..errors import InputError
+from ..io.topology import atom_ids, has_lammps_ids, masses_and_bonds
+from .system import SystemAtoms
 
 
 @dataclass(frozen=True)
@@ -38,23 +41,39 @@ def reference_file(label: str, universe: Any, cv_ids: Sequence[int]) -> Structur
     return _described(label, universe, ids, is_whole=is_whole and len(ids) > len(cv_ids))
 
 
-def _described(label: str, universe: Any, ids: np.ndarray, **options: Any) -> StructureFile:
-    from MDAnalysis.guesser.tables import masses as element_masses
+def system_of(universe: Any) -> SystemAtoms:
+    """A structure file's atoms, in the place of an engine's."""
 
+    def group(name: str) -> None:
+        raise InputError(f"a structure file has no group '{name}'; select by type, element or id")
+
+    file, atoms = _described("", universe, atom_ids(universe.atoms)), universe.atoms
+    elements = [symbol.capitalize() for symbol in getattr(atoms, "elements", [""])]
+    has_types = has_lammps_ids(universe) and all(str(kind).isdigit() for kind in atoms.types)
+    return SystemAtoms(
+        file.ids,
+        file.masses[:, 0],
+        elements=elements if all(elements) else None,
+        types=atoms.types.astype(int) if has_types else None,
+        group=group,
+        type_labels=lambda: getattr(universe, "type_labels", {}),
+        bonds=file.bonds,
+        element_advice="select by type or id, or give a structure file that names its elements",
+    )
+
+
+def _described(label: str, universe: Any, ids: np.ndarray, **options: Any) -> StructureFile:
     atoms = universe.atoms
     names = [str(name) for name in getattr(atoms, "names", [""] * len(atoms))]
-    masses = np.nan_to_num(np.array(getattr(atoms, "masses", np.zeros(len(atoms))), dtype=float))
+    masses, pairs = masses_and_bonds(atoms)
     if (masses == 1).all():  # MDAnalysis's stand-in
         masses[:] = 0
     has_force_field = hasattr(atoms, "charges") or getattr(universe, "has_lammps_ids", False)
     states_masses = has_force_field or all(getattr(atoms, "elements", [""]))
     readings = np.column_stack([masses, masses])
     if not states_masses:
-        by_symbol = {symbol.upper(): mass for symbol, mass in element_masses.items()}
-        for row, name in enumerate(names):
-            symbol = name.rstrip("0123456789+-").upper()
-            readings[row, 1] = by_symbol.get(symbol, masses[row])
-    pairs = atoms.bonds.indices if hasattr(atoms, "bonds") else []
+        symbols = [name.rstrip("0123456789+-").capitalize() for name in names]
+        readings[:, 1] = list(map(element_masses().get, symbols, masses))
     has_positions = hasattr(universe, "trajectory")
     return StructureFile(
         label,
@@ -62,7 +81,7 @@ def _described(label: str, universe: Any, ids: np.ndarray, **options: Any) -> St
         names,
         readings,
         bool(states_masses),
-        ids[np.array(pairs, dtype=int).reshape(-1, 2)],
+        ids[pairs],
         atoms.positions if has_positions else None,
         universe.dimensions if has_positions else None,
         **options,
