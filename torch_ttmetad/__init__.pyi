@@ -2,6 +2,9 @@
 from .analysis.ensemble import Ensemble as Ensemble
 from .analysis.ensemble import reweight as reweight
 from .analysis.histograms import PMF as PMF
+from .analysis.landscape.paths import FreeEnergyPath as FreeEnergyPath
+from .analysis.landscape.states import State as State
+from .analysis.landscape.states import States as States
 from .analysis.pool import Pool as Pool
 from .analysis.trajectory import FrameWeights as FrameWeights
 from .bias.compression import Compression as Compression

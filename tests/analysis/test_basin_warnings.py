@@ -4,8 +4,8 @@ import numpy as np
 from helpers import angles
 
 from torch_ttmetad import PMF
-from torch_ttmetad.analysis.basins import find_basins
 from torch_ttmetad.analysis.diagnostics import CVSummary, _cv_warnings
+from torch_ttmetad.analysis.landscape.basins import find_basins
 
 
 def test_one_stray_frame_neither_hides_the_unvisited_range_nor_blames_the_deep_basin():

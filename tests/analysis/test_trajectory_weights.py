@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from helpers import table
 from systems import ALANINE, CONFIG, FIX, START, run
 
-from torch_ttmetad import InputError, reweight
+from torch_ttmetad import InputError, load, reweight
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.io.topology import open_trajectory
 
@@ -41,3 +42,13 @@ def test_default_weights_are_the_ensembles_and_wrong_steps_are_caught():
         ensemble.weigh_trajectory(universe, every=5)
     with pytest.raises(InputError, match="stores no steps"):
         ensemble.weigh_trajectory(universe)
+
+
+def test_a_states_typical_structure_is_a_pdb_file_near_its_centre():
+    run(SCRIPT, CONFIG + "[output]\nstride = 5\n")
+    states = reweight("run").states()
+    file = states.write_structures("out", "run.dcd", TOPOLOGY)[0]
+    atoms = open_trajectory(file, file).atoms
+    assert "ALA" in atoms.resnames
+    phi, psi = load("run").cvs(torch.tensor(atoms.positions).double()).tolist()
+    assert {"phi": phi, "psi": psi} == pytest.approx(states[0].centre, abs=0.2)

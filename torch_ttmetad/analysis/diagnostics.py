@@ -1,6 +1,6 @@
 """Can this run be trusted? What was checked, and what failed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from ..bias.compression import Compression
 from ..cvs.base import Axis
 from ..errors import InputError
 from ..io.progress import progress_bar
-from .basins import FEW_ARRIVALS, Basin, find_basins, widest_gap
 from .defaults import BINS
-from .free_energies import pmf_from_frames
+from .free_energies import pmf_from_frames, shortened
 from .from_bias import is_read_from_bias
 from .histograms import PMF, bin_edges, bin_indices, grouped_sums, time_blocks
+from .landscape.basins import FEW_ARRIVALS, VAGUE, Basin, find_basins, widest_gap
 from .weights import WeightedRun
 
 _WIDE_GAP = 1 / 3  # of a CV's range
@@ -20,7 +20,7 @@ DISAGREEMENT = 1.0  # kT, root mean square over the bins that matter
 _BINS_THAT_MATTER = 5.0  # kT above the minimum
 _MOST_WALKER_GROUPS = 4
 _FEW_FRAMES = 100
-_VAGUE = 1.0  # kT, one standard error
+FEW_CVS = 4
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,17 @@ class CVSummary:
     def crossings(self) -> int:
         return sum(basin.arrivals for basin in self.basins)
 
+    @property
+    def median_error(self) -> float:
+        """In kT, over the bins below 8 kT."""
+        return float(np.median(self.pmf.error[self.pmf.free_energy < 8])) if self.pmf else np.inf
+
 
 @dataclass
 class Diagnosis:
     cvs: list[CVSummary]
     compressions: list[Compression]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
 
 
 def disagreement(sums: np.ndarray) -> float:
@@ -81,12 +86,12 @@ def _vaguest_basin(pmf: PMF, basins: list[Basin]) -> str | None:
     depth, error = pmf.free_energy, pmf.error
     bins = [b.bin for b in basins if 0 < depth[b.bin] < _BINS_THAT_MATTER + 2 * error[b.bin]]
     worst = max(bins, key=lambda place: error[place], default=None)
-    if worst is None or error[worst] <= _VAGUE:
+    if worst is None or error[worst] <= VAGUE:
         return None
     return f"at {pmf.centres[0][worst]:.3g}, {depth[worst]:.1f} ± {error[worst]:.1f} kT"
 
 
-def _cv_warnings(cvs: list[CVSummary]) -> list[str]:
+def _cv_warnings(cvs: list[CVSummary], has_bias: bool = True) -> list[str]:
     findings: dict[str, list[str]] = {}
 
     def note(message: str, cv: CVSummary, detail: str) -> None:
@@ -104,7 +109,8 @@ def _cv_warnings(cvs: list[CVSummary]) -> list[str]:
             how = "never crossed into" if rarest.arrivals == 0 else "seldom crossed into"
             detail = f"at {cv.pmf.centres[0][rarest.bin]:.3g}, entries: {rarest.arrivals}"
             note(f"{how} a basin, whose depth is therefore unknown", cv, detail)
-        if cv.is_biased and gap > _WIDE_GAP and (cv.axis.periodic or len(cv.basins) == 1):
+        should_roam = cv.is_biased or (cv.axis.periodic and not has_bias)
+        if should_roam and gap > _WIDE_GAP and (cv.axis.periodic or len(cv.basins) == 1):
             message = "never crossed into much of the range, where other states may lie"
             note(message, cv, f"{gap:.0%} unvisited")
         if vague := _vaguest_basin(cv.pmf, cv.basins):
@@ -113,27 +119,45 @@ def _cv_warnings(cvs: list[CVSummary]) -> list[str]:
             note("the two halves of the run disagree", cv, f"{cv.halves:.1f} kT")
         if cv.walkers > DISAGREEMENT:
             note("the walkers disagree", cv, f"{cv.walkers:.1f} kT")
-    return [f"{message}: {', '.join(names)}" for message, names in findings.items()]
+    return [f"{message}: {shortened(names)}" for message, names in findings.items()]
+
+
+def worst_first(cvs: list[CVSummary]) -> list[CVSummary]:
+    """By the number of warnings on each CV, and then by its largest error or disagreement."""
+
+    def trouble(cv: CVSummary) -> tuple[int, float]:
+        return len(_cv_warnings([cv])), max(cv.median_error, cv.halves, cv.walkers)
+
+    return sorted(cvs, key=trouble, reverse=True)
+
+
+def _findings(run: WeightedRun) -> list[str]:
+    lines = dict.fromkeys(line.strip() for line in run.folder.findings())
+    return [f"when it ran: {line}" for line in lines if line]
 
 
 def sampling_warnings(run: WeightedRun) -> list[str]:
     """For a free energy. The checks are of frames, so one that is read from the bias has none."""
-    return [] if is_read_from_bias(run.folder) else diagnose(run).warnings
+    return _findings(run) if is_read_from_bias(run.folder) else diagnose(run).warnings
 
 
 def diagnose(run: WeightedRun) -> Diagnosis:
     cvs = [_summarise(run, k) for k in progress_bar("checking", range(len(run.names)))]
     folder, metad = run.folder, run.folder.new_metadynamics()
-    folder.restore(metad, max(folder.checkpoints.available(), default=0))
-    diagnosis = Diagnosis(cvs, metad.compressions, _cv_warnings(cvs))
+    has_bias = metad.bias.dimension > 0
+    if has_bias:
+        folder.restore(metad, max(folder.checkpoints.available(), default=0))
+    # A warning names only its first few CVs, so among many the worst come first.
+    warnings = _cv_warnings(worst_first(cvs) if len(cvs) > FEW_CVS else cvs, has_bias)
+    diagnosis = Diagnosis(cvs, metad.compressions, _findings(run) + warnings)
     if run.offsets.complaint:
         diagnosis.warnings.append(run.offsets.complaint)
     effective, heaviest = run.effective_sample_size, run.weights.max()
     if effective < _FEW_FRAMES or heaviest > 5 / _FEW_FRAMES:
+        advice = "run longer, or with a lower bias factor" if has_bias else "run longer"
         diagnosis.warnings.append(
             f"a few frames carry the weights: the effective sample size is {effective:.0f} of "
-            f"{len(run.frames)}, and one frame has {heaviest:.0%}; run longer, or with a "
-            "lower bias factor"
+            f"{len(run.frames)}, and one frame has {heaviest:.0%}; {advice}"
         )
     large = [record for record in diagnosis.compressions if record.is_large(metad.kT)]
     if large:

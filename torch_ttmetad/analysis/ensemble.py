@@ -1,7 +1,7 @@
 """The public face of the analysis."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,11 +11,16 @@ from ..io.files import PathLike
 from ..store.run_folder import RunFolder
 from . import defaults
 from .diagnostics import diagnose
-from .energy_units import converted, size_of_kt
-from .free_energies import Region, estimate_difference, estimate_pmf
 from .histograms import PMF
+from .landscape.paths import FreeEnergyPath
+from .landscape.regions import Point, Region
+from .landscape.states import States
+from .results import Results, weigh_runs
 from .trajectory import FrameWeights, weigh_trajectory
-from .weights import WeightedRun, weigh_run
+from .weights import WeightedRun
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Ensemble:
@@ -29,7 +34,7 @@ class Ensemble:
     """
 
     def __init__(self, run: WeightedRun) -> None:
-        self._run = run
+        self._run, self._results = run, Results([run])
         self.names = run.names
 
     @property
@@ -79,8 +84,7 @@ class Ensemble:
         Returns:
             The bin centres, the free energy and its standard error.
         """
-        metad = self._run.folder.empty_metad
-        return converted(estimate_pmf(self._run, names, bins), metad, energy_unit)
+        return self._results.pmf(names, bins, energy_unit)
 
     def free_energy_difference(
         self, first: Region, second: Region, *, energy_unit: str = defaults.ENERGY_UNIT
@@ -91,8 +95,9 @@ class Ensemble:
         other fewer than 5 times.
 
         Args:
-            first: A region, `{name: (low, high)}` for one or more CVs, in the run's units. On a
-                periodic CV a range may run through the boundary, as `(2.5, -2.5)` does.
+            first: A region, `{name: (low, high)}` for one or more CVs, in the run's units or as
+                text such as "60 deg". On a periodic CV a range may run through the boundary, as
+                `(2.5, -2.5)` does.
             second: Another region.
             energy_unit: As in `pmf`.
 
@@ -100,11 +105,65 @@ class Ensemble:
             The difference and its standard error, both in `energy_unit`.
 
         Raises:
-            InputError: If no frame lies in a region.
+            InputError: If no frame lies in a region, or its bare numbers can only be degrees.
         """
-        kT = size_of_kt(self._run.folder.empty_metad, energy_unit)[1]
-        difference, error = estimate_difference(self._run, first, second)
-        return difference * kT, error * kT
+        return self._results.difference(first, second, energy_unit)
+
+    def states(
+        self,
+        *names: str,
+        barrier: float = defaults.BARRIER,
+        bins: int = defaults.BINS,
+        energy_unit: str = defaults.ENERGY_UNIT,
+    ) -> States:
+        """The metastable states, as `ttmetad states` lists them.
+
+        Each CV's PMF is cut at its barriers, and a state is one basin of every CV. Walls on these
+        CVs are taken out. It warns if the states are too many, or too seldom visited, to be ranked.
+
+        Args:
+            *names: Of the CVs; by default the biased ones, or all if the run had no bias.
+            barrier: In kT: a dip that is left by climbing less than this is no basin of its own.
+            bins: Of each CV's PMF.
+            energy_unit: As in `pmf`.
+
+        Returns:
+            The states, the lowest first.
+        """
+        states = self._results.states(names, barrier, bins, energy_unit)
+        for message in states.warnings:
+            warn(message)
+        return states
+
+    def path(
+        self,
+        first: Point,
+        second: Point,
+        *,
+        bins: int | None = None,
+        energy_unit: str = defaults.ENERGY_UNIT,
+    ) -> FreeEnergyPath:
+        """The lowest path between two basins, and its barrier, as `ttmetad path` gives them.
+
+        It warns if the pass was hardly sampled.
+
+        Args:
+            first: A point in a basin, `{name: value}` for one or two CVs, in the run's units or as
+                text such as "60 deg". The path begins at the floor that lies downhill from it.
+            second: A point in another basin, in the same CVs.
+            bins: Along each CV. By default from 36 to 144, as the frames at the pass allow.
+            energy_unit: As in `pmf`.
+
+        Returns:
+            The path, on the PMF of these CVs.
+
+        Raises:
+            InputError: If both points lie in one basin, or no pass between them was sampled.
+        """
+        path = self._results.path(first, second, bins, energy_unit)
+        for message in path.warnings:
+            warn(message)
+        return path
 
     def weigh_trajectory(
         self,
@@ -145,6 +204,19 @@ class Ensemble:
             Those frames, with the same offsets, and with weights of sum 1 again.
         """
         return Ensemble(self._run.subset(rows))
+
+    def to_pandas(self) -> "DataFrame":
+        """The frames as a table. Only this method needs pandas.
+
+        Returns:
+            A row for each frame, with the columns time, walker, each CV, and weight. If a CV is
+                named weight, the last is ttmetad.weight.
+        """
+        from pandas import DataFrame
+
+        cvs = dict(zip(self.names, self.values.T, strict=True))
+        weight = "ttmetad.weight" if "weight" in cvs else "weight"
+        return DataFrame({"time": self.time, "walker": self.walker, **cvs, weight: self.weights})
 
     def warnings(self) -> list[str]:
         """Look for reasons not to trust this run, as `ttmetad report` does.
@@ -202,7 +274,7 @@ def reweight(
         >>> abs(difference) < 3 * error < 0.3
         True
     """
-    run = weigh_run(RunFolder(path), discard, method, until)
+    run = weigh_runs([RunFolder(path)], discard, method, until).runs[0]
     if run.offsets.complaint:
         warn(run.offsets.complaint)
     return Ensemble(run)

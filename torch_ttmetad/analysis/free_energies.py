@@ -1,25 +1,25 @@
 """A run's free energies. This is the one place that chooses their estimator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..cvs.base import Axis
 from ..errors import InputError, warn
-from .basins import FEW_ARRIVALS, count_arrivals
 from .defaults import BINS
 from .frames import columns_of
 from .from_bias import density_on_grid, has_no_dynamics, is_read_from_bias, pmf_from_bias
 from .histograms import PMF, bin_edges, check_bins, weighted_difference, weighted_pmf
+from .landscape.basins import FEW_ARRIVALS, count_arrivals
+from .landscape.regions import Ranges, is_inside
 from .weights import WeightedRun, normalised
-
-Region = Mapping[str, Sequence[float]]
 
 
 def describe_estimator(run: WeightedRun) -> str:
     if is_read_from_bias(run.folder):
         return "read from the bias, so without errors"
     kind = f"{run.method} weights"
+    if not run.folder.empty_metad.bias.dimension:
+        kind = "no bias"
     if has_no_dynamics(run.folder):
         kind = "hill centres, weighted by the final bias"
     return (
@@ -55,14 +55,14 @@ def pmf_from_frames(
     return weighted_pmf(axes, run.frames.values[:, columns], log_weights, edges)
 
 
-def region_weights(run: WeightedRun, first: Region, second: Region) -> tuple[np.ndarray, list[int]]:
+def region_weights(run: WeightedRun, first: Ranges, second: Ranges) -> tuple[np.ndarray, list[int]]:
     """(2, points) weights inside each region, and how often each was entered from the other."""
     axes, regions = run.folder.axes, (first, second)
-    inside = [_inside(axes, run.frames.values, region) for region in regions]
+    inside = [is_inside(axes, run.frames.values, region) for region in regions]
     if is_read_from_bias(run.folder):
         check_is_whole(run)
         grid, log_density = density_on_grid(run.folder)
-        shares = [normalised(log_density) * _inside(axes, grid, region) for region in regions]
+        shares = [normalised(log_density) * is_inside(axes, grid, region) for region in regions]
     else:
         weights = normalised(run.log_weights_without_walls([*first, *second]))
         shares = [weights * kept for kept in inside]
@@ -80,23 +80,28 @@ def warn_if_seldom(entries: int) -> None:
         )
 
 
-def estimate_difference(run: WeightedRun, first: Region, second: Region) -> tuple[float, float]:
+def visited_ranges(run: WeightedRun, names: Iterable[str]) -> str:
+    """For a message about a place that has no frames, which is often in the wrong unit."""
+    phrases = []
+    for k in columns_of(run.folder.axes, list(names)):
+        axis, values = run.folder.axes[k], run.frames.values[:, k]
+        unit = run.folder.empty_metad.units.name(axis.quantity) or ""
+        phrases.append(
+            f"{axis.name} ran from {values.min():.3g} to {values.max():.3g} {unit}".strip()
+        )
+    return shortened(phrases)
+
+
+def shortened(items: Sequence[str], most: int = 4) -> str:
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def estimate_difference(run: WeightedRun, first: Ranges, second: Ranges) -> tuple[float, float]:
     shares, arrivals = region_weights(run, first, second)
     for region, share in zip((first, second), shares, strict=True):
         if not share.any():
-            raise InputError(f"no frame lies in the region {dict(region)}")
+            raise InputError(f"no frame lies in the region {region}; {visited_ranges(run, region)}")
     warn_if_seldom(min(arrivals))
     difference, error = weighted_difference(*shares)
     return difference, np.nan if is_read_from_bias(run.folder) else error
-
-
-def _inside(axes: Sequence[Axis], values: np.ndarray, region: Region) -> np.ndarray:
-    inside = np.ones(len(values), dtype=bool)
-    for k, (low, high) in zip(columns_of(axes, list(region)), region.values(), strict=True):
-        axis, column = axes[k], values[:, k]
-        if axis.periodic:
-            width = high - low if high > low else (high - low) % axis.span
-            inside &= (column - low) % axis.span < width
-        else:
-            inside &= (low <= column) & (column < high)
-    return inside

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,8 +13,11 @@ from ..errors import InputError, whole_number
 from ..limits import MAX_PMF_BINS
 from .defaults import ENERGY_UNIT
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # Short blocks give a steadier error, long ones see slower changes. The larger error counts.
-_BLOCK_COUNTS = (16, 6)
+BLOCK_COUNTS = (16, 6)
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class PMF:
             widened so that two errors cover 95%. It is NaN if the PMF was read from a bias.
         energy_unit: Of `free_energy` and `error`.
         kT: The thermal energy in that unit.
+        length_unit: The run's, if it has a name.
     """
 
     axes: tuple[Axis, ...]
@@ -37,6 +42,20 @@ class PMF:
     error: np.ndarray
     energy_unit: str = ENERGY_UNIT
     kT: float = 1.0
+    length_unit: str | None = None
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a curve with a band of two errors, or a map with contours.
+
+        Args:
+            ax: Matplotlib's axes to draw on; by default those of a new pyplot figure.
+
+        Returns:
+            The axes.
+        """
+        from . import plots  # matplotlib takes a while to import
+
+        return plots.draw_pmf(ax or plots.new_panel(), self)
 
 
 def check_bins(bins: int, dimension: int) -> None:
@@ -114,26 +133,33 @@ def spread_error(sums: np.ndarray) -> np.ndarray:
 def weighted_difference(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
     """ln(sum of first / sum of second) and its error; both hold a weight for each frame."""
     errors = []
-    for count in _BLOCK_COUNTS:
+    for count in BLOCK_COUNTS:
         blocks = time_blocks(len(first), count)
         sums = np.bincount(blocks, first)[:, None]
         errors.append(log_ratio_error(sums, np.bincount(blocks, second))[0])
     return float(np.log(first.sum() / second.sum())), float(max(errors))
 
 
-def weighted_pmf(
-    axes: Sequence[Axis], columns: np.ndarray, log_weights: np.ndarray, edges: Sequence[np.ndarray]
-) -> PMF:
-    shape = [len(edge) - 1 for edge in edges]
+def cell_indices(
+    axes: Sequence[Axis], columns: np.ndarray, edges: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Each frame's place in the flattened bins, or -1 outside them."""
     cells = np.zeros(len(columns), dtype=np.int64)
     for axis, values, edge in zip(axes, columns.T, edges, strict=True):
         index = bin_indices(axis, values, edge)
         cells = np.where((index < 0) | (cells < 0), -1, cells * (len(edge) - 1) + index)
     if not (cells >= 0).any():
         raise InputError(f"no frame lies within the bounds of {' and '.join(a.name for a in axes)}")
+    return cells
+
+
+def weighted_pmf(
+    axes: Sequence[Axis], columns: np.ndarray, log_weights: np.ndarray, edges: Sequence[np.ndarray]
+) -> PMF:
+    shape, cells = [len(edge) - 1 for edge in edges], cell_indices(axes, columns, edges)
     weights = np.exp(np.minimum(log_weights - log_weights[cells >= 0].max(), 0))
     totals, error = np.bincount(cells + 1, weights, math.prod(shape) + 1)[1:], np.zeros(1)
-    for count in _BLOCK_COUNTS:
+    for count in BLOCK_COUNTS:
         sums = grouped_sums(time_blocks(len(cells), count), cells, weights, len(totals))
         error = np.maximum(error, spread_error(sums))
     centres = tuple(bin_centres(edge) for edge in edges)

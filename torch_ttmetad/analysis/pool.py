@@ -8,11 +8,12 @@ import numpy as np
 from ..errors import InputError, warn
 from ..io.files import PathLike
 from ..store.run_folder import RunFolder
-from . import defaults, pooling
-from .energy_units import converted, size_of_kt
-from .free_energies import Region
-from .histograms import PMF, check_bins
-from .weights import weigh_run
+from . import defaults
+from .histograms import PMF
+from .landscape.paths import FreeEnergyPath
+from .landscape.regions import Point, Region
+from .landscape.states import States
+from .results import weigh_runs
 
 
 class Pool:
@@ -59,10 +60,10 @@ class Pool:
         if isinstance(paths, str | os.PathLike):
             raise InputError(f"paths: expected a list of run folders, found {os.fspath(paths)!r}")
         folders = [RunFolder(path) for path in paths]
-        self._runs = [weigh_run(folder, discard, method, until) for folder in folders]
-        pooling.check_poolable(self._runs)
-        self._metad = folders[0].empty_metad
-        for run in self._runs:
+        if len(folders) < 2:
+            raise InputError(f"expected two or more runs to pool, found {len(folders)}")
+        self._results = weigh_runs(folders, discard, method, until)
+        for run in self._results.runs:
             if run.offsets.complaint:
                 warn(f"{run.folder.path}: {run.offsets.complaint}")
 
@@ -79,8 +80,7 @@ class Pool:
         Returns:
             The bin centres, the free energy and its standard error.
         """
-        check_bins(bins, len(names))
-        return converted(pooling.pooled_pmf(self._runs, names, bins), self._metad, energy_unit)
+        return self._results.pmf(names, bins, energy_unit)
 
     def free_energy_difference(
         self, first: Region, second: Region, *, energy_unit: str = defaults.ENERGY_UNIT
@@ -95,9 +95,54 @@ class Pool:
         Returns:
             The difference and its standard error, both in `energy_unit`.
         """
-        kT = size_of_kt(self._metad, energy_unit)[1]
-        difference, error = pooling.pooled_difference(self._runs, first, second)
-        return difference * kT, error * kT
+        return self._results.difference(first, second, energy_unit)
+
+    def states(
+        self,
+        *names: str,
+        barrier: float = defaults.BARRIER,
+        bins: int = defaults.BINS,
+        energy_unit: str = defaults.ENERGY_UNIT,
+    ) -> States:
+        """The metastable states, from all the runs.
+
+        Args:
+            *names: Of the CVs; by default those that any run biased.
+            barrier: As in `Ensemble.states`.
+            bins: Of each CV's PMF.
+            energy_unit: As in `Ensemble.pmf`.
+
+        Returns:
+            The states, the lowest first.
+        """
+        states = self._results.states(names, barrier, bins, energy_unit)
+        for message in states.warnings:
+            warn(message)
+        return states
+
+    def path(
+        self,
+        first: Point,
+        second: Point,
+        *,
+        bins: int | None = None,
+        energy_unit: str = defaults.ENERGY_UNIT,
+    ) -> FreeEnergyPath:
+        """The lowest path between two basins, and its barrier, from all the runs.
+
+        Args:
+            first: A point in a basin, `{name: value}`, as in `Ensemble.path`.
+            second: A point in another basin.
+            bins: As in `Ensemble.path`.
+            energy_unit: As in `Ensemble.pmf`.
+
+        Returns:
+            The path, on the pooled PMF of these CVs.
+        """
+        path = self._results.path(first, second, bins, energy_unit)
+        for message in path.warnings:
+            warn(message)
+        return path
 
     def warnings(self) -> list[str]:
         """Look for reasons not to trust these runs.
@@ -105,4 +150,4 @@ class Pool:
         Returns:
             Each run's warnings after its path, and one more if the runs disagree.
         """
-        return pooling.pooled_warnings(self._runs)
+        return self._results.warnings()

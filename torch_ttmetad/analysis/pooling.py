@@ -10,14 +10,22 @@ import numpy as np
 
 from ..cvs.base import Axis
 from ..errors import InputError
+from ..metadynamics import TTMetadynamics
 from ..store.settings import differences
 from .defaults import BINS
 from .diagnostics import DISAGREEMENT, disagreement, sampling_warnings
-from .energy_units import kelvin_of
 from .frames import columns_of
-from .free_energies import Region, estimate_pmf, pmf_from_frames, region_weights, warn_if_seldom
+from .free_energies import (
+    estimate_pmf,
+    pmf_from_frames,
+    region_weights,
+    shortened,
+    visited_ranges,
+    warn_if_seldom,
+)
 from .from_bias import is_read_from_bias
 from .histograms import PMF, bin_edges, free_energy_of, log_ratio_error, spread_error
+from .landscape.regions import Ranges
 from .weights import WeightedRun
 
 # These shape the bias or the choice of images, and not the system.
@@ -25,8 +33,6 @@ _FREE_KEYS = ("bounds", "anchor", "outputs")
 
 
 def check_poolable(runs: Sequence[WeightedRun]) -> None:
-    if len(runs) < 2:
-        raise InputError(f"expected two or more runs to pool, found {len(runs)}")
     for one, other in itertools.combinations(runs, 2):
         rows = min(len(one.all_frames), len(other.all_frames))
         by_name = (run.all_frames.values[:rows, np.argsort(run.names)] for run in (one, other))
@@ -58,6 +64,13 @@ def _system(run: WeightedRun) -> dict[str, object]:
         "periods": {a.name: _rounded(a.span) if a.periodic else None for a in run.folder.axes},
         "walls": [asdict(wall) | {"kappa": _rounded(wall.kappa * energy)} for wall in walls],
     }
+
+
+def kelvin_of(metad: TTMetadynamics) -> float | None:
+    """None if the energy unit is reduced or has no name."""
+    if not metad.units.is_physical("energy"):
+        return None
+    return metad.units.kelvin(metad.kT)
 
 
 def _rounded(value: float) -> float:
@@ -103,7 +116,7 @@ def pooled_pmf(runs: Sequence[WeightedRun], names: Sequence[str], bins: int) -> 
 
 
 def pooled_difference(
-    runs: Sequence[WeightedRun], first: Region, second: Region
+    runs: Sequence[WeightedRun], first: Ranges, second: Ranges
 ) -> tuple[float, float]:
     shares, arrivals = [], np.zeros(2, dtype=int)
     for run in runs:
@@ -114,7 +127,10 @@ def pooled_difference(
     inside_first, inside_second = np.transpose(shares)
     for region, share in ((first, inside_first), (second, inside_second)):
         if not share.any():
-            raise InputError(f"no frame of any run lies in the region {dict(region)}")
+            raise InputError(
+                f"no frame of any run lies in the region {region}; in the first, "
+                f"{visited_ranges(runs[0], region)}"
+            )
     warn_if_seldom(arrivals.min())
     error = log_ratio_error(inside_first[:, None], inside_second)[0]
     return float(np.log(inside_first.sum() / inside_second.sum())), float(error)
@@ -127,4 +143,6 @@ def pooled_warnings(runs: Sequence[WeightedRun]) -> list[str]:
         with contextlib.suppress(InputError):  # no frame within its bounds: told above
             if (gap := disagreement(_densities(runs, [name], BINS)[1])) > DISAGREEMENT:
                 gaps.append(f"{name} ({gap:.1f} kT)")
-    return found + [f"the runs disagree: {', '.join(gaps)}"] * bool(gaps)
+    if gaps:
+        found.append(f"the runs disagree: {shortened(gaps)}")
+    return found

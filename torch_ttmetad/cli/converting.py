@@ -4,10 +4,10 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, error_context
 from ..io.files import replacing
-from ..units import PLUMED_UNITS, Units
-from .ranges import named_ranges
+from ..units import PLUMED_UNITS, Units, read_range
+from .ranges import named_values
 
 
 def init(arguments: Namespace) -> None:
@@ -34,10 +34,15 @@ def compress(arguments: Namespace) -> None:
         f"{units.name(x)}{'' if given.name(x) else f' (assumed; see --{x}-unit)'}"
         for x in ("energy", "length")
     )
+    bounds = {}
+    for name, ends in named_values(arguments.bounds, "--bounds", "NAME=LOW:HIGH").items():
+        is_length = name in arguments.length  # any other CV with a unit can only be an angle
+        with error_context(f"--bounds {name}" + ("" if is_length else " (not named by --length)")):
+            bounds[name] = read_range(ends, "length" if is_length else "angle", units)
     record, relative = import_hills(
         arguments.hills,
         arguments.out,
-        named_ranges(arguments.bounds, "--bounds"),
+        bounds,
         units,
         arguments.length,
         arguments.temperature,

@@ -4,10 +4,11 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..analysis.defaults import BINS, DISCARD, ENERGY_UNIT, METHOD, METHODS
+from ..analysis.defaults import BARRIER, BINS, DISCARD, ENERGY_UNIT, METHOD, METHODS, STATES
+from ..errors import InputError
 from ..exporting.choices import DEFAULT_INPUT, INPUTS, Preset
 from ..plumed.defaults import MAX_RANK, TEMPERATURE
-from ..units import PLUMED_UNITS, SIZES
+from ..units import PLUMED_UNITS, SIZES, Units, read_quantity
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,6 +19,13 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}; see `{self.prog} --help`\n")
+
+
+def _kelvin(text: str) -> float:
+    try:
+        return read_quantity(text, "temperature", Units())
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -56,8 +64,28 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("difference", "analysing", "print the free energy of one region above another")
     _add_free_energies(add)
     for flag, name in (("--from", "first"), ("--to", "second")):
-        where = f"the {name} region; repeat it for more CVs"
+        where = f"the {name} region, as phi=-90:0deg; repeat it for more CVs"
         add(flag, dest=name, action="append", required=True, metavar="NAME=LOW:HIGH", help=where)
+
+    add = command("states", "analysing", "list the metastable states, the lowest first")
+    _add_free_energies(add)
+    add("--cv", action="append", default=[], metavar="NAME", help="(default: all biased CVs)")
+    add("--barrier", type=float, default=BARRIER, metavar="KT", help="the least around a basin")
+    add("--bins", type=int, default=BINS, metavar="N", help="bins along each CV")
+    add("--count", type=int, default=STATES, metavar="N", help="of the states to list")
+    add("--plot", metavar="FILE", help="also draw them, as .png, .pdf or .svg")
+    add("--trajectory", metavar="FILE", help="write a typical frame of each state from it")
+    add("--topology", metavar="FILE", help="of the trajectory, if that names no atoms")
+    add("--structures", default="states", metavar="DIR", help="where those frames go")
+    add("--config", metavar="FILE", help="needed only for structures with a TorchScript CV")
+
+    add = command("path", "analysing", "print the lowest path between two basins, and its barrier")
+    _add_free_energies(add)
+    for flag, name in (("--from", "first"), ("--to", "second")):
+        where = f"a point in the {name} basin, in one CV or two, as phi=-80deg,psi=1.2"
+        add(flag, dest=name, action="append", required=True, metavar="NAME=VALUE", help=where)
+    add("--bins", type=int, metavar="N", help="along each CV (default: as the frames allow)")
+    add("--plot", metavar="FILE", help="also draw it, as .png, .pdf or .svg")
 
     add = command("report", "analysing", "write DIR/report.html: can this run be trusted?")
     add("run", metavar="DIR")
@@ -87,7 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
         known, usual = ", ".join(SIZES[quantity]), PLUMED_UNITS.name(quantity)
         add(f"--{quantity}-unit", metavar="UNIT", help=f"of the files: {known} (default: {usual})")
     add("--length", action="append", default=[], metavar="NAME", help="a CV that is a length")
-    add("--temperature", type=float, default=TEMPERATURE, metavar="K", help="of the run")
+    add("--temperature", type=_kelvin, default=TEMPERATURE, metavar="K", help="of the run")
     add("--max-rank", type=int, default=MAX_RANK, metavar="N", help="of the train")
     add("--device", default="cpu", help="for the sketch")
 

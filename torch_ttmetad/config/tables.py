@@ -1,19 +1,18 @@
 """Typed reading of a TOML table, with messages that name the file and the key."""
 
 import math
-import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, abridged, error_context, real_number, suggest, whole_number
+from ..errors import InputError, abridged, error_context, suggest, warn, whole_number
 from ..schema import REQUIRED, Section
-from ..units import SIZES, Units, unit_name
+from ..units import Units, is_bare, read_quantity, split_quantity
 
 _NO_UNITS = Units()
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(.*)", re.IGNORECASE)
+_LARGEST_ANGLE = 6.5  # radians: a full turn, rounded up
 
 
 class Table:
@@ -67,6 +66,8 @@ class Table:
         declared = self._section.keys[key]
         if key not in self:
             return self.get(key, declared.default if default is REQUIRED else default)
+        if key == "kappa":
+            return self._stiffness(units, quantity)
         match declared.type:
             case "plain":
                 return self.get(key)
@@ -124,51 +125,43 @@ class Table:
             Path(folder, path.name).write_bytes(kept)
             yield Path(folder, path.name)
 
-    def amount(self, key: str, quantity: str, units: Units, default: Any = REQUIRED) -> Any:
+    def amount(
+        self, key: str, quantity: str, units: Units, default: Any = REQUIRED, per: str | None = None
+    ) -> Any:
         """A number in `units`, or a list of them, from numbers or text such as "15 deg"."""
         if key not in self.content and default is not REQUIRED:
             return default
-        value = self.get(key)
-        with error_context(self.where(key)):
-            amount = _amount(value, quantity, units)
-        if _is_bare(value):
-            self.bare_numbers.setdefault(quantity, self.where(key))
-        return amount
 
+        def read(value: Any) -> Any:
+            if isinstance(value, list):
+                return [read(item) for item in value]
+            with error_context(self.where(key)):
+                number = read_quantity(value, quantity, units, per)
+            if is_bare(value):
+                self.bare_numbers.setdefault(quantity, self.where(key))
+                if quantity == "angle" and abs(number) > _LARGEST_ANGLE and key != "sigma":
+                    warn(
+                        f"{self.where(key)}: {number:g} is read in radians, but looks like "
+                        f'degrees; if so, write "{number:g} deg"'
+                    )
+            return number
 
-def _is_bare(value: Any) -> bool:
-    """Whether a valid amount would mean something else in other units."""
-    if isinstance(value, list):
-        return any(map(_is_bare, value))
-    try:
-        return 0 < abs(float(str(value).replace("\u2212", "-"))) < math.inf
-    except ValueError:
-        return False
+        return read(self.get(key))
 
-
-def _amount(value: Any, quantity: str, units: Units) -> Any:
-    if isinstance(value, list):
-        return [_amount(item, quantity, units) for item in value]
-    if not isinstance(value, str):
-        return real_number(value, "the value")
-    text = value.strip().replace("\u2212", "-")
-    if text.lower() in ("inf", "infinity"):
-        return math.inf
-    if text.lower() in ("pi", "-pi"):
-        return -math.pi if text.startswith("-") else math.pi
-    parts = _QUANTITY.fullmatch(text)
-    if parts is None or parts[1] is None or parts[2][:1] in tuple(",.0123456789"):
-        raise InputError(
-            f"expected a number with a decimal point, and perhaps a unit, found {value!r}"
-        )
-    number, unit = float(parts[1]), parts[2]
-    if not unit or (quantity == "temperature" and unit.lower() in ("k", "kelvin")):
-        return number
-    if quantity not in SIZES:
-        raise InputError(
-            f"expected a number{' in K' * (quantity == 'temperature')}, found {value!r}"
-        )
-    size = SIZES[quantity][unit_name(unit, quantity)]
-    if not units.is_physical(quantity):
-        raise InputError(f"expected a bare number, as the units are reduced, found {value!r}")
-    return number * size / units.to_plumed(quantity)
+    def _stiffness(self, units: Units, quantity: str) -> Any:
+        """A wall's kappa. One who types the wall's place in nm may think kappa is per nm^2."""
+        kappa = self.amount("kappa", "energy", units, per=quantity)
+        if not isinstance(kappa, float) or quantity not in ("length", "angle"):
+            return kappa
+        for place in (self.get("lower", 0), self.get("upper", 0)):
+            with suppress(InputError):  # kappa says what it is per, or `place` is refused later
+                read_quantity(self.get("kappa"), "energy", units)
+                unit = split_quantity(str(place))[1]
+                if not math.isclose(read_quantity(f"1 {unit}", quantity, units), 1):
+                    warn(
+                        f"{self.where('kappa')}: is per square {units.name(quantity)}, although "
+                        f"the wall is placed in {unit}; "
+                        f'write all of its unit, as in "kJ/mol/{unit}^2"'
+                    )
+                    break
+        return kappa

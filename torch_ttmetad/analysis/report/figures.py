@@ -1,5 +1,6 @@
 """The figures of the report."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,14 +12,14 @@ from matplotlib.ticker import MaxNLocator
 from ...bias.compression import Compression
 from ...errors import InputError
 from ...io.progress import progress_bar
-from ..diagnostics import Diagnosis
-from ..free_energies import estimate_pmf, pmf_from_frames
-from ..plots import BLUE, axis_label, draw_curve, draw_map
+from ..diagnostics import CVSummary, Diagnosis
+from ..free_energies import pmf_from_frames
+from ..plots import BLUE, GREY, axis_label, draw_pmf
+from ..results import Results
 from ..weights import WeightedRun
 
 _COLUMNS = 4
 _MOST_POINTS = 6000
-_MOST_MAPS = 16
 _SHARES = (0.25, 0.5, 0.75)
 
 
@@ -38,8 +39,8 @@ def _time_label(run: WeightedRun) -> str:
     return "time" if unit == "time" else f"time ({unit})"
 
 
-def free_energies(run: WeightedRun, diagnosis: Diagnosis) -> Figure:
-    shown = [cv for cv in diagnosis.cvs if cv.pmf is not None]
+def free_energies(run: WeightedRun, cvs: Sequence[CVSummary]) -> Figure:
+    shown = [cv for cv in cvs if cv.pmf is not None]
     figure, panels = _panels(max(1, len(shown)))
     parts = [run.subset(slice(max(1, int(share * len(run.frames))))) for share in _SHARES]
     for panel, cv in zip(panels, progress_bar("drawing", shown), strict=False):
@@ -51,25 +52,41 @@ def free_energies(run: WeightedRun, diagnosis: Diagnosis) -> Figure:
             colour = colormaps["Oranges"](0.15 + 0.8 * share)
             curve = (early.centres[0], np.ma.masked_invalid(early.free_energy))
             panel.plot(*curve, color=colour, linewidth=1, label=f"first {share:.0%}")
-        draw_curve(
-            panel, estimate_pmf(run, [cv.axis.name]), run.folder.empty_metad.units, "all frames"
-        )
+        draw_pmf(panel, Results([run]).pmf([cv.axis.name]), "all frames")
     if shown:
         entries = panels[0].get_legend_handles_labels()
         figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
-def maps(run: WeightedRun, diagnosis: Diagnosis) -> Figure | None:
-    """Of the CVs two by two, in their order."""
-    names = [cv.axis.name for cv in diagnosis.cvs if cv.pmf is not None]
-    starts = sorted({min(k, len(names) - 2) for k in range(0, len(names), 2)})[:_MOST_MAPS]
-    if len(names) < 2:
-        return None
-    figure, panels = _panels(len(starts))
-    for panel, k in zip(panels, starts, strict=True):
+def map_pairs(run: WeightedRun, names: Sequence[str]) -> list[tuple[str, str]]:
+    """Each phi with its psi, then dihedrals that follow each other, then the rest two by two."""
+    cvs = run.folder.empty_metad.all_cvs
+    atoms = {cv.name: set(map(int, cv.atom_indices)) for cv in cvs if cv.kind == "dihedral"}
+    spelling = {name.lower(): name for name in names}
+    psi = {name: name.lower().replace("phi", "psi").replace("φ", "ψ") for name in names}
+    candidates = [(name, spelling[psi[name]]) for name in names if psi[name] in spelling]
+    everyone = list(itertools.combinations(names, 2))
+    candidates += [
+        (a, b) for a, b in everyone if len(atoms.get(a, set()) & atoms.get(b, set())) == 3
+    ]
+    pairs, left = [], set(names)
+    for a, b in candidates + everyone:
+        if a != b and {a, b} <= left:
+            pairs.append((a, b))
+            left -= {a, b}
+    for name in left:  # an odd one out goes with its neighbour
+        k = max(1, names.index(name))
+        if k < len(names):
+            pairs.append((names[k - 1], names[k]))
+    return pairs
+
+
+def maps(run: WeightedRun, pairs: Sequence[tuple[str, str]]) -> Figure:
+    figure, panels = _panels(len(pairs))
+    for panel, pair in zip(panels, pairs, strict=True):
         try:
-            draw_map(panel, estimate_pmf(run, names[k : k + 2]), run.folder.empty_metad.units)
+            draw_pmf(panel, Results([run]).pmf(pair))
         except InputError:  # never within both bounds at once
             panel.set_axis_off()
     return figure
@@ -80,7 +97,7 @@ def traces(run: WeightedRun) -> Figure:
     figure, panels = _panels(len(run.names))
     colours = colormaps["tab10"](frames.walker % 10)
     for panel, axis, values in zip(panels, run.folder.axes, frames.values.T, strict=True):
-        panel.axvspan(frames.time.min(), run.frames.time.min(), color="#e4e4e4", zorder=0)
+        panel.axvspan(frames.time.min(), run.frames.time.min(), color=GREY, zorder=0)
         panel.scatter(frames.time, values, s=2, c=colours, linewidths=0)
         panel.yaxis.label.set(**axis_label(axis, run.folder.empty_metad.units))
         panel.set_xlabel(_time_label(run))

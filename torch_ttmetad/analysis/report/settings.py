@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...store.run_folder import RunFolder
-from ..energy_units import kelvin_of
+from ..pooling import kelvin_of
 
 
 def _amount(value: float, unit: str | None) -> str:
@@ -22,9 +22,11 @@ def temperature(folder: RunFolder) -> str:
 def general_rows(folder: RunFolder) -> list[tuple[str, str]]:
     metad, settings = folder.empty_metad, folder.settings
     rows = [("Engine", settings.engine)]
-    rows.append(
-        ("Pace, stride", f"a hill every {settings.pace:,} steps, a frame every {settings.stride:,}")
-    )
+    if metad.bias.dimension:
+        strides = f"a hill every {settings.pace:,} steps, a frame every {settings.stride:,}"
+        rows.append(("Pace, stride", strides))
+    else:
+        rows.append(("Stride", f"a frame every {settings.stride:,} steps"))
     for name, term in metad.bias.named_terms().items():
         if term.takes_hills():
             height = f"{_amount(term.height, metad.units.energy)} ({term.height / metad.kT:.3g} kT)"
@@ -43,9 +45,12 @@ def general_rows(folder: RunFolder) -> list[tuple[str, str]]:
     for wall in metad.walls.settings:
         sides = {"below": wall.lower, "above": wall.upper}
         where = " and ".join(f"{side} {x:.4g}" for side, x in sides.items() if x is not None)
-        rows.append(
-            (f"Wall on {wall.cv}", f"{where}, kappa {_amount(wall.kappa, metad.units.energy)}")
-        )
+        kappa = _amount(wall.kappa, metad.units.energy)
+        quantity = next(axis.quantity for axis in folder.axes if axis.name == wall.cv)
+        if metad.units.is_physical(quantity):
+            unit = metad.units.name(quantity)
+            where, kappa = f"{where} {unit}", f"{kappa} per square {unit}"
+        rows.append((f"Wall on {wall.cv}", f"{where}, kappa {kappa}"))
     return rows
 
 

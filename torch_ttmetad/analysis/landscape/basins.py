@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..defaults import BARRIER
+
 FEW_ARRIVALS = 5  # with fewer, blocks of time understate the error of a depth
-_BARRIER = 3.0  # kT that must be climbed to leave a basin
+VAGUE = 1.0  # kT; a standard error this large means that one or two visits set a depth
 _CORE = 1.0  # kT above a basin's floor within which a walker has arrived
-_HIGHEST_BASIN = 10.0  # kT; above this a dip is noise, or does not matter
+HIGHEST_BASIN = 10.0  # kT; above this a dip is noise, or does not matter
 
 
 @dataclass(frozen=True)
@@ -37,17 +39,29 @@ def count_arrivals(states: np.ndarray, walker: np.ndarray, n_states: int) -> lis
     return np.bincount(visits[1:][is_arrival], minlength=n_states).tolist()
 
 
+def find_floors(
+    free_energy: np.ndarray, periodic: bool, candidates: np.ndarray, barrier: float = BARRIER
+) -> tuple[list[int], np.ndarray]:
+    """The lowest bin of each basin, among a mask of `candidates`, and whose core each bin is in.
+
+    A bin in no core has -1. So has one more entry at the end, which serves bin -1.
+    """
+    floors: list[int] = []
+    cores = np.full(len(free_energy) + 1, -1)
+    for place in np.flatnonzero(candidates).tolist():
+        around = _below(free_energy, place, free_energy[place] + barrier, periodic)
+        if place == min(around, key=lambda k: (free_energy[k], k)):
+            level = free_energy[place] + min(_CORE, barrier / 2)
+            cores[_below(free_energy, place, level, periodic)] = len(floors)
+            floors.append(place)
+    return floors, cores
+
+
 def find_basins(
     free_energy: np.ndarray, periodic: bool, bins: np.ndarray, walker: np.ndarray
 ) -> list[Basin]:
     """`bins` and `walker` describe the frames, in time order."""
-    floors: list[int] = []
-    cores = np.full(len(free_energy) + 1, -1)  # the last entry serves bin -1
-    for place in np.flatnonzero(free_energy < _HIGHEST_BASIN).tolist():
-        around = _below(free_energy, place, free_energy[place] + _BARRIER, periodic)
-        if place == min(around, key=lambda k: (free_energy[k], k)):
-            cores[_below(free_energy, place, free_energy[place] + _CORE, periodic)] = len(floors)
-            floors.append(place)
+    floors, cores = find_floors(free_energy, periodic, free_energy < HIGHEST_BASIN)
     arrivals = count_arrivals(cores[bins], walker, len(floors))
     return [Basin(floor, count) for floor, count in zip(floors, arrivals, strict=True)]
 
