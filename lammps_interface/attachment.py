@@ -121,6 +121,8 @@ def attach_potential(
     potential: Any,
     *,
     elements: Sequence[str] | None = None,
+    charge: int | None = None,
+    spin: int | None = None,
     energy_unit: str | None = None,
     length_unit: str | None = None,
     device: str = "cpu",
@@ -135,6 +137,8 @@ def attach_potential(
             one energy. It gets `(atoms, 3)` in the order of the IDs, LAMMPS's types `(atoms,)`,
             and `(3, 3)` with a lattice vector in each row, zero where the box is not periodic.
         elements: For a calculator, the chemical symbols of LAMMPS's types 1, 2, ...
+        charge: For a calculator, the total charge in e; by default the sum of LAMMPS's charges.
+        spin: For a calculator, the multiplicity 2S + 1, which is 1 for a singlet.
         energy_unit: The potential's own, such as "hartree"; by default eV for a calculator, and
             LAMMPS's for a torch function.
         length_unit: Likewise; by default angstrom for a calculator.
@@ -163,7 +167,9 @@ def attach_potential(
     guard = _guard_with_box(lmp)
     units = Units(energy_unit, length_unit)
     with error_context(PotentialFix.name):
-        model = as_potential(potential, elements, units, torch.device(device))
+        model = as_potential(
+            potential, elements, units, torch.device(device), charge=charge, spin=spin
+        )
     fix = PotentialFix(guard.api, guard.processes, model, guard.history)
     fix.check_fit()  # a refusal must not leave a fix without a callback behind
     guard.install(fix)

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Definition:
@@ -23,6 +25,7 @@ class CommandHistory:
         self.fixes: dict[str, Definition] = {}
         self.pair_style: Definition | None = None
         self.revision = 0  # rises whenever LAMMPS's fixes may have changed
+        self.potential_virial = np.zeros(6)  # LAMMPS does not tell it back
         self._constants: dict[str, str] = {}
 
     def note(self, words: Sequence[str], origin: str = "") -> None:

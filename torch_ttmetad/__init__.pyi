@@ -30,6 +30,7 @@ from .errors import InputError as InputError
 from .errors import MetadynamicsWarning as MetadynamicsWarning
 from .errors import RunError as RunError
 from .exporting.write import export as export
+from .ladder import Multithermal as Multithermal
 from .langevin import run_langevin as run_langevin
 from .metadynamics import TTMetadynamics as TTMetadynamics
 from .store.run_folder import load as load

@@ -188,6 +188,14 @@ POTENTIAL = Section(
             'or `"FILE.py:function"`, which returns a torch potential or an ASE calculator',
         ),
         "elements": Key("plain", "for an ASE calculator: the elements of LAMMPS's types 1, 2, ..."),
+        "charge": Key(
+            "plain", "for an ASE calculator: the total, in e", shown="the sum of LAMMPS's charges"
+        ),
+        "spin": Key(
+            "plain",
+            "for an ASE calculator: the multiplicity 2S + 1, so 1 for a singlet",
+            shown="the calculator's",
+        ),
         "energy_unit": Key(
             "plain", "the potential's own", shown="the script's; eV for a calculator"
         ),

@@ -88,6 +88,10 @@ class Units:
         """Boltzmann's constant in the unit of energy, per K."""
         return BOLTZMANN / self.to_plumed("energy")
 
+    def temperature_text(self, kT: float) -> str:
+        """Such as "300 K", or "kT = 1.5" if the energy unit is reduced or has no name."""
+        return f"{self.kelvin(kT):.4g} K" if self.is_physical("energy") else f"kT = {kT:.4g}"
+
     def kelvin(self, kT: float) -> float:
         """The temperature of a kT that is given in the unit of energy."""
         return kT * self.to_plumed("energy") / BOLTZMANN

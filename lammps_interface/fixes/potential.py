@@ -97,6 +97,7 @@ class PotentialFix(ExternalFix):
                 )
             if found.forces is not None:
                 local_forces[:] = found.forces[rows] * (self._energy * self._length)
+        self.history.potential_virial = virial
         self._set_energy(self.name.encode(), energy)
         self._set_virial(self.name.encode(), virial.ctypes.data)
 
@@ -112,8 +113,7 @@ class PotentialFix(ExternalFix):
             table[rows, 4] = charges
         self.processes.sum_over_walker(table)
         low, high, xy, xz, yz = (
-            ctypes.cast(api.global_address(name), ctypes.POINTER(c_double))
-            for name in BOX_GLOBALS[:5]
+            ctypes.cast(api.global_address(name), ctypes.POINTER(c_double)) for name in BOX_GLOBALS
         )
         cell = np.zeros(9)
         fill_box(cell, low, high, xy, xz, yz, (1, 1, 1))

@@ -10,9 +10,10 @@ from ..errors import InputError
 from ..io.progress import progress_bar
 from .defaults import BINS
 from .free_energies import pmf_from_frames, shortened
-from .from_bias import is_read_from_bias
 from .histograms import PMF, bin_edges, bin_indices, grouped_sums, time_blocks
+from .ladder import LadderUse, ladder_use
 from .landscape.basins import FEW_ARRIVALS, VAGUE, Basin, find_basins, widest_gap
+from .landscape.from_bias import is_read_from_bias
 from .weights import WeightedRun
 
 _WIDE_GAP = 1 / 3  # of a CV's range
@@ -48,6 +49,7 @@ class Diagnosis:
     cvs: list[CVSummary]
     compressions: list[Compression]
     warnings: list[str]
+    ladder: LadderUse | None
 
 
 def disagreement(sums: np.ndarray) -> float:
@@ -149,7 +151,9 @@ def diagnose(run: WeightedRun) -> Diagnosis:
         folder.restore(metad, max(folder.checkpoints.available(), default=0))
     # A warning names only its first few CVs, so among many the worst come first.
     warnings = _cv_warnings(worst_first(cvs) if len(cvs) > FEW_CVS else cvs, has_bias)
-    diagnosis = Diagnosis(cvs, metad.compressions, _findings(run) + warnings)
+    ladder = ladder_use(run)
+    warnings = _findings(run) + (ladder.warnings if ladder else []) + warnings
+    diagnosis = Diagnosis(cvs, metad.compressions, warnings, ladder)
     if run.offsets.complaint:
         diagnosis.warnings.append(run.offsets.complaint)
     effective, heaviest = run.effective_sample_size, run.weights.max()

@@ -58,6 +58,12 @@ class Ensemble:
         return self._run.offsets(self._run.frames.hills_seen)
 
     @property
+    def potential(self) -> np.ndarray | None:
+        """`(frames,)`: the unscaled potential energy in the run's unit; None without a ladder."""
+        metad = self._run.folder.empty_metad
+        return None if metad.ladder is None else self._run.frames.potential * metad.kT
+
+    @property
     def weights(self) -> np.ndarray:
         """`(frames,)`, with sum 1, so that `weights @ observable` is an unbiased average."""
         return self._run.weights
@@ -233,6 +239,7 @@ def reweight(
     discard: float = defaults.DISCARD,
     method: str = defaults.METHOD,
     until: float = np.inf,
+    kT: float | None = None,
 ) -> Ensemble:
     """Read a run folder, which may still be growing, and weight its frames to undo the bias V.
 
@@ -243,6 +250,8 @@ def reweight(
             It fades the first half of the hills in, and warns if its iteration does not converge.
             "simple" gives exp(V / kT), as in arXiv:2603.13549.
         until: Later frames are left out, before `discard` applies. In the unit of `Ensemble.time`.
+        kT: Of the results, in the run's energy unit; by default the run's own. With a ladder, it
+            may be any up to the hottest rung's.
 
     Returns:
         The frames with their weights, from which free energies follow.
@@ -274,7 +283,7 @@ def reweight(
         >>> abs(difference) < 3 * error < 0.3
         True
     """
-    run = weigh_runs([RunFolder(path)], discard, method, until).runs[0]
+    run = weigh_runs([RunFolder(path)], discard, method, until, kT).runs[0]
     if run.offsets.complaint:
         warn(run.offsets.complaint)
     return Ensemble(run)

@@ -7,9 +7,9 @@ import numpy as np
 from ..errors import InputError, warn
 from .defaults import BINS
 from .frames import columns_of
-from .from_bias import density_on_grid, has_no_dynamics, is_read_from_bias, pmf_from_bias
 from .histograms import PMF, bin_edges, check_bins, weighted_difference, weighted_pmf
 from .landscape.basins import FEW_ARRIVALS, count_arrivals
+from .landscape.from_bias import density_on_grid, has_no_dynamics, is_read_from_bias, pmf_from_bias
 from .landscape.regions import Ranges, is_inside
 from .weights import WeightedRun, normalised
 
@@ -18,10 +18,12 @@ def describe_estimator(run: WeightedRun) -> str:
     if is_read_from_bias(run.folder):
         return "read from the bias, so without errors"
     kind = f"{run.method} weights"
-    if not run.folder.empty_metad.bias.dimension:
+    if not run.folder.empty_metad.bias.dimension and run.folder.empty_metad.ladder is None:
         kind = "no bias"
     if has_no_dynamics(run.folder):
         kind = "hill centres, weighted by the final bias"
+    if run.kT != run.folder.empty_metad.kT:
+        kind += f" for {run.folder.empty_metad.units.temperature_text(run.kT)}"
     return (
         f"{len(run.frames)} frames, {kind}, effective sample size {run.effective_sample_size:.0f}"
     )

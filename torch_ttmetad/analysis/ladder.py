@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..store.text_formats import BROKEN_BOND, CIS_PEPTIDE, MELTED
-from .basins import FEW_ARRIVALS, count_arrivals
+from .landscape.basins import FEW_ARRIVALS, count_arrivals
 from .weights import WeightedRun
 
 _CHANGES = {
@@ -25,9 +25,7 @@ class LadderUse:
     kT: np.ndarray
     shares: np.ndarray  # of the time
     aims: np.ndarray
-    round_trips: (
-        int  # of all walkers, from the coldest rung's mean energy to the hottest's and back
-    )
+    round_trips: int  # of all walkers, between the mean energies of the two ends
     warnings: list[str]
 
 

@@ -27,6 +27,7 @@ class Pool:
         discard: As in `reweight`, for each run.
         method: As in `reweight`.
         until: As in `reweight`.
+        kT: As in `reweight`, in the first run's energy unit. It must lie on every run's ladder.
 
     Raises:
         InputError: If the runs are of different systems, or two have the same frames.
@@ -56,13 +57,14 @@ class Pool:
         discard: float = defaults.DISCARD,
         method: str = defaults.METHOD,
         until: float = np.inf,
+        kT: float | None = None,
     ) -> None:
         if isinstance(paths, str | os.PathLike):
             raise InputError(f"paths: expected a list of run folders, found {os.fspath(paths)!r}")
         folders = [RunFolder(path) for path in paths]
         if len(folders) < 2:
             raise InputError(f"expected two or more runs to pool, found {len(folders)}")
-        self._results = weigh_runs(folders, discard, method, until)
+        self._results = weigh_runs(folders, discard, method, until, kT)
         for run in self._results.runs:
             if run.offsets.complaint:
                 warn(f"{run.folder.path}: {run.offsets.complaint}")

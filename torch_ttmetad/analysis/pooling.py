@@ -23,8 +23,8 @@ from .free_energies import (
     visited_ranges,
     warn_if_seldom,
 )
-from .from_bias import is_read_from_bias
 from .histograms import PMF, bin_edges, free_energy_of, log_ratio_error, spread_error
+from .landscape.from_bias import is_read_from_bias
 from .landscape.regions import Ranges
 from .weights import WeightedRun
 
@@ -56,7 +56,7 @@ def _system(run: WeightedRun) -> dict[str, object]:
         metad.walls.settings, key=lambda w: (w.cv, w.lower is None, w.lower, w.upper or 0)
     )
     return {
-        "temperature": _rounded(kelvin_of(metad) or metad.kT),
+        "temperature": _rounded((kelvin_of(metad) or metad.kT) * run.kT / metad.kT),
         "length_unit": stored["length_unit"],
         "CVs": [
             {k: v for k, v in cv.items() if k not in _FREE_KEYS and v is not None} for cv in cvs

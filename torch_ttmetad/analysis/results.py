@@ -32,11 +32,26 @@ def checked_energy_unit(folder: RunFolder, unit: str) -> str:
     return name
 
 
+def kt_at(folder: RunFolder, temperature: float) -> float:
+    """From K, or from kT itself if the run's energy unit is reduced or has no name."""
+    units = folder.empty_metad.units
+    return temperature * units.boltzmann() if units.is_physical("energy") else temperature
+
+
 def weigh_runs(
-    folders: Sequence[RunFolder], discard: float, method: str, until: float = np.inf
+    folders: Sequence[RunFolder],
+    discard: float,
+    method: str,
+    until: float = np.inf,
+    kT: float | None = None,
 ) -> "Results":
-    """The one place where run folders become weighted runs."""
-    runs = [weigh_run(folder, discard, method, until) for folder in folders]
+    """The one place where run folders become weighted runs. `kT` is in the first one's unit."""
+    kT = None if kT is None else positive_number(kT, "kT")
+    units = [folder.empty_metad.units for folder in folders]
+    runs = [
+        weigh_run(folder, discard, method, until, kT and kT * units[0].factor("energy", own))
+        for folder, own in zip(folders, units, strict=True)
+    ]
     if len(runs) != 1:
         pooling.check_poolable(runs)
     return Results(runs)
@@ -53,7 +68,7 @@ class Results:
         name, metad = checked_energy_unit(self.folder, unit), self.folder.empty_metad
         if name == defaults.ENERGY_UNIT:
             return name, 1.0
-        return name, metad.kT * metad.units.factor("energy", Units(name))
+        return name, self.runs[0].kT * metad.units.factor("energy", Units(name))
 
     def _converted(self, pmf: PMF, unit: str) -> PMF:
         (name, kT), length = self.size_of_kt(unit), self.folder.empty_metad.units.length

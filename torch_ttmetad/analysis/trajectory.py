@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
+from ..config.measuring import measure_frames
 from ..cvs.base import CollectiveVariable
-from ..cvs.collection import CVSet, checked_like
+from ..cvs.collection import checked_like
 from ..errors import InputError, warn, whole_number
-from ..io.topology import atom_ids
-from ..io.trajectories import frame_steps, positions_and_cells
+from ..io.trajectories import frame_steps
 from ..kernels.compiled_bias import CompiledBias
 from ..store.run_folder import RunFolder
 from .alignment import Alignment, Placement
@@ -38,27 +37,13 @@ class FrameWeights:
     weights: np.ndarray
 
 
-def measure_frames(folder: RunFolder, universe: Any, cvs: CVSet) -> np.ndarray:
+def measure_trajectory(
+    folder: RunFolder, universe: Any, cvs: Sequence[CollectiveVariable] | None
+) -> np.ndarray:
     """The (frames, CVs) values of a trajectory, in the run's units."""
-    rows = {int(atom) - 1: row for row, atom in enumerate(atom_ids(universe.atoms))}
-    wanted = sorted({int(atom) for cv in cvs for atom in cv.atom_indices})
-    wanted = sorted(rows) if any(cv.uses_all_atoms for cv in cvs) else wanted
-    if missing := [atom + 1 for atom in wanted if atom not in rows]:
-        raise InputError(
-            f"the CVs use atom {missing[0]}, which is not among the topology's {len(rows)}"
-        )
-    scale = folder.empty_metad.units.from_angstrom()
-    periodic = np.array(folder.settings.periodic or [True] * 3)[:, None]
-    # NumPy's zeros take memory only where they are written, so sparse atom IDs cost nothing.
-    positions, values = torch.from_numpy(np.zeros((max(wanted, default=0) + 1, 3))), []
-    slots, chosen = torch.tensor(wanted, dtype=torch.long), [rows[atom] for atom in wanted]
-    for points, cell in positions_and_cells(universe):
-        positions[slots] = torch.from_numpy(points[chosen]) * scale
-        box = None
-        if cell is not None and periodic.any():
-            box = torch.from_numpy(cell * periodic) * scale
-        values.append(cvs(positions, box).detach().numpy())
-    return np.array(values)
+    metad, periodic = folder.empty_metad, folder.settings.periodic or [True] * 3
+    batches = measure_frames(checked_like(metad.all_cvs, cvs), universe, metad.units, periodic)
+    return np.concatenate(list(batches))
 
 
 def _verified(
@@ -119,7 +104,7 @@ def weigh_trajectory(
     timeline = folder.read_timeline(walker)
     if folder.settings.batch > 1 or not timeline.segments:
         raise InputError(f"{folder.path}: expected a run of LAMMPS, ASE or OpenMM")
-    values = measure_frames(folder, universe, checked_like(folder.empty_metad.all_cvs, cvs))
+    values = measure_trajectory(folder, universe, cvs)
     if every is None:
         steps = frame_steps(universe)
     else:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ..errors import InputError, abridged, positive_number, real_number, suggest, warn
+from ..errors import InputError, abridged, real_number, suggest, warn
 from ..store.run_folder import RunFolder
 from .defaults import METHODS
 from .frames import Frames, read_frames
@@ -91,13 +91,9 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
 def _checked_kt(folder: RunFolder, kT: float | None) -> float:
     """The run's own, or another on its ladder."""
     metad = folder.empty_metad
-    if kT is None or math.isclose(positive_number(kT, "kT"), metad.kT, rel_tol=1e-4):
+    if kT is None or math.isclose(kT, metad.kT, rel_tol=1e-4):
         return metad.kT
-
-    def shown(value: float) -> str:
-        is_physical = metad.units.is_physical("energy")
-        return f"{metad.units.kelvin(value):.4g} K" if is_physical else f"{value:.4g}"
-
+    shown = metad.units.temperature_text
     if metad.ladder is None:
         raise InputError(
             f"temperature: {folder.path} has no ladder, so expected its own {shown(metad.kT)}, "

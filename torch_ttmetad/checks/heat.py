@@ -4,6 +4,7 @@ import numpy as np
 from MDAnalysis.lib.distances import self_capped_distance
 from MDAnalysis.lib.mdamath import triclinic_box, triclinic_vectors
 
+from ..chemistry.masses import HEAVIEST_HYDROGEN
 from ..config.system import SystemAtoms
 from ..cvs.cell import CellCV
 from ..cvs.graph import sources_of
@@ -12,7 +13,6 @@ from ..cvs.steinhardt import Steinhardt
 from ..metadynamics import TTMetadynamics
 from ..store.text_formats import BROKEN_BOND, CIS_PEPTIDE, MELTED
 
-_LIGHT = 5.1  # dalton: hydrogen, also with mass repartitioned to it
 _LONGEST_BONDS = np.array([1.9, 1.3, 0.9])  # angstrom, with no, one and two hydrogens
 _STRETCHED = 1.5  # of a bond's first length
 _PEAKS = 6
@@ -41,13 +41,13 @@ class HeatWatch:
         bonds, self._bonds = np.searchsorted(system.ids, system.bonds), np.zeros((0, 2), int)
         if not (len(bonds) or system.is_reduced):  # a force field's own bonds cannot break
             bonds, lengths = _close_pairs(positions, box, _LONGEST_BONDS[0])
-            bonds = bonds[lengths < _LONGEST_BONDS[(masses[bonds] < _LIGHT).sum(1)]]
+            bonds = bonds[lengths < _LONGEST_BONDS[(masses[bonds] < HEAVIEST_HYDROGEN).sum(1)]]
             self._bonds = bonds[~np.isin(bonds, driven).any(1)]
         self._lengths = np.linalg.norm(_links(positions, box, self._bonds), axis=-1)[:, 0]
         amides = [a for a in _amides(bonds, masses) if frozenset(a[1:3]) not in turned]
         self._amides = np.array(amides, int).reshape(-1, 4)
         self._sides = _are_on_one_side(positions, box, self._amides)
-        self._heavy = np.flatnonzero((masses > _LIGHT) | system.is_reduced)
+        self._heavy = np.flatnonzero((masses > HEAVIEST_HYDROGEN) | system.is_reduced)
         self._peaks = np.zeros((0, 3)) if orders else _bragg_peaks(positions[self._heavy], box)
         self._first_order = self._order(positions, box)
 
@@ -104,7 +104,7 @@ def _amides(bonds: np.ndarray, masses: np.ndarray) -> list[tuple[int, int, int, 
     for oxygen, (carbon, *others) in bound.items():
         is_carbonyl = abs(masses[oxygen] - 16) < 0.5 and abs(masses[carbon] - 12) < 0.5
         for nitrogen in bound[carbon] if is_carbonyl and not others else ():
-            light = [atom for atom in bound[nitrogen] if masses[atom] < _LIGHT]
+            light = [atom for atom in bound[nitrogen] if masses[atom] < HEAVIEST_HYDROGEN]
             is_nh = len(light) == 1 and abs(masses[[nitrogen, *light]].sum() - 15) < 1.1
             if is_nh and len(bound[nitrogen]) == 3:
                 found.append((oxygen, carbon, nitrogen, light[0]))

@@ -14,7 +14,7 @@ from ..analysis.histograms import PMF, check_bins
 from ..analysis.landscape.paths import FreeEnergyPath
 from ..analysis.landscape.regions import name_units
 from ..analysis.landscape.states import States
-from ..analysis.results import Results, checked_energy_unit, weigh_runs
+from ..analysis.results import Results, checked_energy_unit, kt_at, weigh_runs
 from ..analysis.trajectory import weigh_trajectory
 from ..config.reading import Config
 from ..cvs.base import CollectiveVariable
@@ -36,7 +36,9 @@ def _results(arguments: Namespace, *names: Iterable[str]) -> Results:
         columns_of(folder.axes, list(wanted))
     if "energy_unit" in arguments:
         checked_energy_unit(folders[0], arguments.energy_unit)
-    return weigh_runs(folders, arguments.discard, arguments.weights)
+    temperature = arguments.temperature
+    kT = None if temperature is None else kt_at(folders[0], temperature)
+    return weigh_runs(folders, arguments.discard, arguments.weights, kT=kT)
 
 
 def _source(results: Results, doubts: Sequence[str] = ()) -> str:

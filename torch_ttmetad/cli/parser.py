@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..analysis.defaults import BARRIER, BINS, DISCARD, ENERGY_UNIT, METHOD, METHODS, STATES
-from ..errors import InputError
+from ..errors import InputError, positive_number
 from ..exporting.choices import DEFAULT_INPUT, INPUTS, Preset
 from ..plumed.defaults import MAX_RANK, TEMPERATURE
 from ..units import PLUMED_UNITS, SIZES, Units, read_quantity
@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _kelvin(text: str) -> float:
     try:
-        return read_quantity(text, "temperature", Units())
+        return positive_number(read_quantity(text, "temperature", Units()), "the temperature")
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
@@ -101,6 +101,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--config", metavar="FILE", help="needed only for a TorchScript CV")
     _add_reweighting(add)
 
+    add = command("cvs", "first_look", "print a config's CVs for a structure or a trajectory")
+    add("config", metavar="CONFIG")
+    add("structure", metavar="STRUCTURE")
+    add("trajectory", nargs="?", metavar="TRAJECTORY", help="ASE's, or any that MDAnalysis reads")
+    add("--periodic", metavar="AXES", help="such as xy, or none, if the file's box has open sides")
+
     add = command("init", "converting", "write a config with a molecule's torsions")
     add("topology", metavar="TOPOLOGY", help="a structure file with atom names, or with bonds")
     add("--select", metavar="SELECTION", help='only the torsions of these atoms, as "resid 10:14"')
@@ -139,3 +145,4 @@ def _add_free_energies(add: Any) -> None:
 def _add_reweighting(add: Any) -> None:
     add("--discard", type=float, default=DISCARD, metavar="FRACTION", help="of the run's start")
     add("--weights", choices=METHODS, default=METHOD, help="the estimator")
+    add("--temperature", type=_kelvin, metavar="K", help="on the run's ladder; kT if reduced")

@@ -35,9 +35,10 @@ class Config:
     Selections that no topology answers are resolved by `build`, against the system that runs.
     Every file that it names is read now, so nothing that happens later changes its meaning.
     With `learns` false an exported file is the bias, and the keys of hills may be left out.
+    With `measures_only` it serves `build_cvs` alone, and needs nothing that a bias does.
     """
 
-    def __init__(self, path: PathLike, learns: bool = True) -> None:
+    def __init__(self, path: PathLike, learns: bool = True, measures_only: bool = False) -> None:
         self.path, self.learns = Path(path), learns
         text = read_text(path)
         with error_context(path):
@@ -49,7 +50,7 @@ class Config:
         # A dry run in one system of units finds nearly every mistake before an engine starts.
         with warnings.catch_warnings(action="ignore"):
             units = self.units or _UNIT_STYLES["real"]
-            if all(fit_stand_ins(cv, units) for cv in self.cvs):
+            if all(fit_stand_ins(cv, units) for cv in self.cvs) and not measures_only:
                 self._build(units, units.boltzmann(), unit_masses)
             self.structure_files = self._structure_files()
 
@@ -147,6 +148,17 @@ class Config:
                 f"{self.units.length}, but the script in {units.energy} and {units.length}; "
                 "expected the same"
             )
+        self._resolve(system)
+        masses = system.masses_of if isinstance(system, SystemAtoms) else system
+        return self._build(units, boltzmann, masses)
+
+    def build_cvs(self, units: Units, system: SystemAtoms) -> list[CollectiveVariable]:
+        """All the CVs in the config's order, without a bias."""
+        self._resolve(system)
+        with error_context(self.path):
+            return [cv.build(units, system.masses_of) for cv in self.cvs]
+
+    def _resolve(self, system: SystemAtoms | Masses) -> None:
         if self.needs_system:
             if not isinstance(system, SystemAtoms):
                 raise InputError(f"{self.path}: its selections need a system or a topology")
@@ -154,8 +166,6 @@ class Config:
                 self.cvs = [each.resolve(system, self._type_elements) for each in self._selectors]
             with warnings.catch_warnings(action="ignore"):
                 self.structure_files = self._structure_files()
-        masses = system.masses_of if isinstance(system, SystemAtoms) else system
-        return self._build(units, boltzmann, masses)
 
     def _build(self, units: Units, boltzmann: float, masses: Masses) -> TTMetadynamics:
         with error_context(self.path):

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from filelock import FileLock
 
+from ..config.advice import advice
 from ..cvs.collection import adopt_anchors, describe
 from ..errors import InputError, describe_error, error_context, whole_number
 from ..forces.sample import Sample
@@ -17,9 +18,11 @@ from ..io.files import PathLike
 from ..limits import MAX_WALKERS
 from ..metadynamics import TTMetadynamics
 from ..store.checkpoints import load_arrays, state_arrays
+from ..store.colvar import read_colvar
 from ..store.run_folder import Layout, RunFolder, load
 from ..store.run_writer import check_is_free, create_folder, lock_folder
 from ..store.settings import RunSettings, describe_metadynamics
+from ..store.text_formats import ColvarFormat
 from ..transfer import adopt, adopt_ladder
 from .findings import Findings
 from .heat_log import HeatLog
@@ -83,8 +86,8 @@ class Run(Recorder):
         if options.resume:
             self._frozen |= RunFolder(out).settings.frozen
             return
-        advice = "resume it (--resume), or choose another folder"
-        self.processes.on_root(lambda: check_is_free(out, advice))
+        remedy = "resume it (--resume), or choose another folder"
+        self.processes.on_root(lambda: check_is_free(out, remedy))
         if options.start_from is not None:
             self._first_bias = load(options.start_from)
         elif options.frozen and source.is_empty_config:
@@ -211,6 +214,8 @@ class Run(Recorder):
         try:
             with self.findings:
                 self._close_files(values, failed)
+            if self.clock is not None and not failed and self.processes.is_root:
+                self._advise()
         finally:
             self.findings.keep_in(None)
             self.source.recording_to = None
@@ -218,6 +223,16 @@ class Run(Recorder):
                 metad.journal = None
             if self._lock is not None:
                 self._lock.release()
+
+    def _advise(self) -> None:
+        """After a run without a bias, print the widths and bounds that its CVs suggest."""
+        metad = self.metad
+        if metad.bias.dimension or metad.ladder is not None:
+            return
+        text = ColvarFormat(metad, self.settings.batch)
+        rows = read_colvar(self.own_path("COLVAR"), text.n_columns)
+        values = rows[:, 1 : 1 + len(text.scales)] / text.scales
+        print(advice(metad.all_cvs, metad.units, values), file=sys.stderr)
 
     # For the engines that Python drives.
 
@@ -282,12 +297,12 @@ class Run(Recorder):
         self.close(self._sample().values if self.must_stop else None)
         if not any(self.processes.gather(bool(self.signals.received))):
             return False
-        advice = self.processes.gather(self._save_restart())[0]
+        way_on = self.processes.gather(self._save_restart())[0]
         if self.processes.walkers > 1:
-            advice += " (each walker has its own file)"
-        self.announce_stop(advice)
+            way_on += " (each walker has its own file)"
+        self.announce_stop(way_on)
         return True
 
-    def announce_stop(self, advice: str) -> None:
+    def announce_stop(self, way_on: str) -> None:
         if self.processes.is_root and self.clock is not None:
-            print(f"stopped by a signal at step {self.clock.step}; {advice}", file=sys.stderr)
+            print(f"stopped by a signal at step {self.clock.step}; {way_on}", file=sys.stderr)

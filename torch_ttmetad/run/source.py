@@ -60,6 +60,13 @@ class BiasSource:
             config = self.config = Config(given, learns)
             if units is not None:
                 _check_bare_numbers(config, units)
+                if config.potential is not None and {"charge", "spin"} & set(
+                    config.potential.content
+                ):
+                    warn(
+                        f"{config.path}: [potential] is for LAMMPS, so {engine} does not get its "
+                        "charge and spin; set them on the system itself"
+                    )
             schedule = Schedule(config.pace, config.stride, config.freeze_at)
             self._plan = _ConfigPlan(config.path, schedule, config.walkers)
         else:

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..frames import columns_of
 from ..free_energies import check_is_whole
-from ..from_bias import density_on_grid, is_read_from_bias
 from ..histograms import BLOCK_COUNTS, grouped_sums, time_blocks
 from ..pooling import common_bins
 from ..weights import WeightedRun, normalised
+from .from_bias import density_on_grid, is_read_from_bias
 
 
 class Sample:

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...chemistry.elements import element_of_mass
 from ...cvs.base import CollectiveVariable
-from ...cvs.collection import checked_like
 from ...errors import InputError, warn
 from ...io.files import PathLike, replacing
 from ...io.topology import open_trajectory
@@ -19,7 +18,7 @@ from ...io.trajectories import positions_and_cells
 from ...store.run_folder import RunFolder
 from ..frames import columns_of
 from ..free_energies import shortened
-from ..trajectory import measure_frames
+from ..trajectory import measure_trajectory
 from .regions import is_inside
 
 if TYPE_CHECKING:
@@ -64,14 +63,13 @@ def write_typical_frames(
     cvs: Sequence[CollectiveVariable] | None,
 ) -> list[Path | None]:
     """The distance from a state's centre counts each CV in its width within a basin."""
-    measurable = checked_like(folder.empty_metad.all_cvs, cvs)
     if isinstance(trajectory, str | os.PathLike):
         universe = open_trajectory(topology or trajectory, trajectory)
     elif hasattr(trajectory, "trajectory"):
         universe = trajectory
     else:
         raise InputError(f"trajectory: expected a file or a Universe, found {type(trajectory)}")
-    values = measure_frames(folder, universe, measurable)
+    values = measure_trajectory(folder, universe, cvs)
     suffix = "pdb" if hasattr(universe.atoms, "resnames") else "xyz"
     files: list[Path | None] = [None] * len(states)
     chosen = {}

@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...io.progress import progress_bar
 from ..diagnostics import CVSummary, Diagnosis
 from ..free_energies import pmf_from_frames
+from ..ladder import LadderUse
 from ..plots import BLUE, GREY, axis_label, draw_pmf
 from ..results import Results
 from ..weights import WeightedRun
@@ -89,6 +90,25 @@ def maps(run: WeightedRun, pairs: Sequence[tuple[str, str]]) -> Figure:
             draw_pmf(panel, Results([run]).pmf(pair))
         except InputError:  # never within both bounds at once
             panel.set_axis_off()
+    return figure
+
+
+def rungs(run: WeightedRun, use: LadderUse) -> Figure:
+    figure, (shares, trace) = _panels(2)
+    units, frames = run.folder.empty_metad.units, run.all_frames
+    is_physical, places = units.is_physical("energy"), np.arange(len(use.kT))
+    shares.bar(places, 100 * use.shares, color=BLUE)
+    shares.plot(places, 100 * use.aims, "_", color="black")
+    named = places[:: -(-len(places) // 5)]
+    labels = use.kT[named] / (units.boltzmann() if is_physical else 1)
+    shares.set_xticks(
+        named, [f"{label:.3g}" if label < 100 else f"{label:.0f}" for label in labels]
+    )
+    shares.set(xlabel="rung (K)" if is_physical else "rung (kT)", ylabel="share of the time (%)")
+    frames = frames[frames.walker == 0]
+    frames = frames[:: -(-len(frames) // _MOST_POINTS)]
+    trace.scatter(frames.time, frames.potential, s=2, color=BLUE, linewidths=0)
+    trace.set(xlabel=_time_label(run), ylabel="first walker's potential (kT)")
     return figure
 
 

@@ -12,6 +12,7 @@ from ... import __version__
 from ...errors import InputError
 from ..diagnostics import FEW_CVS, CVSummary, Diagnosis, worst_first
 from ..free_energies import describe_estimator, shortened
+from ..ladder import LadderUse
 from ..results import Results
 from ..weights import WeightedRun
 from . import figures, settings
@@ -19,6 +20,10 @@ from .blocks import block_shares, busiest, time_of_blocks
 
 _MOST_MAPS = 16
 _MOST_STATES = 10
+_UNSEEN = (
+    '<p class="note">This run cannot see slow motions that no CV describes. A ladder of '
+    "temperatures, <code>[multithermal]</code> in the config, is the remedy.</p>"
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
        max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -73,12 +78,14 @@ def _verdict(warnings: list[str]) -> str:
     )
 
 
-def _ladder(run: WeightedRun) -> str:
-    """What the run did about motions that are not among its CVs."""
-    return (
-        '<p class="note">This run cannot see slow motions that no CV describes. A ladder of '
-        "temperatures, <code>[multithermal]</code> in the config, is the remedy.</p>"
+def _ladder(run: WeightedRun, use: LadderUse | None) -> _Section | None:
+    if use is None:
+        return None
+    note = (
+        f"The walkers made {use.round_trips:,} round trips between the cold and the hot end. "
+        "Each rung should get about the share of the time that its mark shows."
     )
+    return _Section("Ladder", note, _image(figures.rungs(run, use), "Ladder"))
 
 
 def _facts(run: WeightedRun, diagnosis: Diagnosis) -> list[tuple[str, str]]:
@@ -197,6 +204,7 @@ def _sections(run: WeightedRun, diagnosis: Diagnosis) -> list[_Section]:
             "A basin lies behind a barrier of 3 kT or more.",
             _sampling(run, diagnosis.cvs),
         ),
+        _ladder(run, diagnosis.ladder),
         _blocks(run),
         _maps(run, diagnosis),
         _Section(
@@ -228,11 +236,12 @@ def render_report(run: WeightedRun, diagnosis: Diagnosis) -> str:
             f'<summary><h2>{section.title}</h2></summary>\n<div id="{anchor}">'
             f'<p class="note">{escape(section.note)}</p>\n{section.body}</div></details>\n'
         )
+    unseen = "" if diagnosis.ladder else _UNSEEN
     contents = f"<nav><b>Contents:</b> {' '.join(links)}</nav>\n" if is_long else ""
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>\n"
-        f"{_verdict(diagnosis.warnings)}\n{_ladder(run)}\n{contents}{''.join(folds)}"
+        f"{_verdict(diagnosis.warnings)}\n{unseen}\n{contents}{''.join(folds)}"
         f'<p class="note">torch-ttmetad {__version__}</p>\n</html>\n'
     )

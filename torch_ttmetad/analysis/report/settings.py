@@ -42,6 +42,8 @@ def general_rows(folder: RunFolder) -> list[tuple[str, str]]:
                 f"{sketch.method}, {limits}, {every}",
             )
         )
+    if metad.ladder is not None:
+        rows.append(("Ladder", f"up to {metad.units.temperature_text(metad.ladder.max_kT)}"))
     for wall in metad.walls.settings:
         sides = {"below": wall.lower, "above": wall.upper}
         where = " and ".join(f"{side} {x:.4g}" for side, x in sides.items() if x is not None)

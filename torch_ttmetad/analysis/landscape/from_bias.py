@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from ..kernels.compiled_bias import CompiledBias
-from ..store.run_folder import RunFolder, load
-from .frames import columns_of
-from .histograms import PMF, bin_centres, check_bins
+from ...kernels.compiled_bias import CompiledBias
+from ...store.run_folder import RunFolder, load
+from ..frames import columns_of
+from ..histograms import PMF, bin_centres, check_bins
 
 _MOST_CVS = 3
 _GRID_POINTS = 500_000
