@@ -29,7 +29,7 @@ def bias_costs(folder: RunFolder, times: list[int], frames: list[np.ndarray]) ->
 
     Unlike the pieces' CPU times, these are taken in turn, so the machine's drift cancels.
     """
-    counts = [HILLS_PER_NS * time - folder.blank.compress_every // 2 for time in times]
+    counts = [HILLS_PER_NS * time - folder.empty_metad.compress_every // 2 for time in times]
     history = folder.history(folder.hills(), counts, exact=True)
     kernels = [CompiledBias(metad.bias, metad.walls, len(folder.axes)) for _, metad in history]
     measures = [partial(microseconds_a_frame, *pair) for pair in zip(kernels, frames, strict=True)]

@@ -16,26 +16,33 @@ from long_run import long_run
 from matplotlib.figure import Figure
 from peptide_runs import HERE, run_in_pieces
 from pmf_error import mean_and_range, mean_error, pmfs_of
-from recipes import METHODS
+from recipes import METHODS, example_of
 
 from torch_ttmetad import MetadynamicsWarning, reweight
+from torch_ttmetad.store.run_folder import RunFolder
 
 
-def reference_of(arguments: argparse.Namespace, system: str) -> np.ndarray:
-    return np.loadtxt(arguments.reference or HERE / "reference" / f"{system}.pmf")
+def reference_of(arguments: argparse.Namespace, system: str, names: list[str]) -> np.ndarray:
+    """The angles, and then the free energy of each of these CVs, as columns."""
+    path = arguments.reference or HERE / "reference" / f"{example_of(system)[0].name}.pmf"
+    header = path.read_text().splitlines()[1].split()[1:]
+    return np.loadtxt(path, usecols=[0, *map(header.index, names)])
 
 
 def errors(arguments: argparse.Namespace) -> None:
     system, length = arguments.system or "trialanine", arguments.nanoseconds or 20
-    reference = reference_of(arguments, system)
-    curves = reference[:, 1::2].T
+    options = {"nanoseconds": length, "piece": 20, "heavy": arguments.heavy}
+    names = reweight(
+        run_in_pieces(system, arguments.methods[0], arguments.seeds[0], **options)
+    ).names
+    reference = reference_of(arguments, system, names)
+    curves = reference[:, 1:].T
     figure = Figure(figsize=(11, 5.2), layout="constrained")
-    count = reference.shape[1] // 2
-    panels = figure.subplots(2, count // 2, sharey=True, squeeze=False).flatten()
+    panels = figure.subplots(2, len(names) // 2, sharey=True, squeeze=False).flatten()
     print("| Method | Error (kT) | With simple weights | Effective sample size | Warnings |")
     print("|---" * 5 + "|")
     for colour, method in enumerate(arguments.methods):
-        runs = [run_in_pieces(system, method, seed, length, 20) for seed in arguments.seeds]
+        runs = [run_in_pieces(system, method, seed, **options) for seed in arguments.seeds]
         found = {
             kind: [reweight(run, method=kind, until=1000 * length) for run in runs]
             for kind in ("itre", "simple")
@@ -70,9 +77,11 @@ def errors(arguments: argparse.Namespace) -> None:
 
 
 def long(arguments: argparse.Namespace) -> None:
-    length, reference = arguments.nanoseconds or 500, reference_of(arguments, "trialanine")
-    run = run_in_pieces("trialanine", "paper", arguments.seeds[0], length, 20, arguments.walkers)
-    long_run(run, length, reference[:, 1::2].T, arguments.plot)
+    system, length = arguments.system or "trialanine", arguments.nanoseconds or 500
+    seed, walkers = arguments.seeds[0], arguments.walkers
+    run = run_in_pieces(system, "paper", seed, length, 20, walkers, arguments.heavy)
+    names = [axis.name for axis in RunFolder(run).axes]
+    long_run(run, length, reference_of(arguments, system, names)[:, 1:].T, arguments.plot)
 
 
 def main() -> None:
@@ -86,7 +95,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[31, 32, 33])
     parser.add_argument("--nanoseconds", type=int)
     parser.add_argument("--walkers", type=int, default=1, help="of the long run")
-    parser.add_argument("--heavy", action="store_true", help="for helices: steps of 4 fs")
+    parser.add_argument("--heavy", action="store_true", help="heavy hydrogens and steps of 4 fs")
     parser.add_argument("--reference", type=Path, help="another table of reference PMFs")
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()

@@ -15,7 +15,13 @@ class Definition:
     arguments: list[str]
     origin: str  # file and line, or empty
     group: str = ""
-    switches: dict[str, bool] = field(default_factory=dict)  # of "energy" and "virial"
+    switches: dict[str, bool] = field(default_factory=dict)  # of energy, virial and shift
+
+    def note_switches(self, options: Sequence[str]) -> None:
+        """From `fix_modify` or `pair_modify`."""
+        for key, value in itertools.pairwise(options):
+            if key in ("energy", "virial", "shift"):
+                self.switches[key] = value not in ("no", "off", "false", "0")
 
 
 class CommandHistory:
@@ -38,11 +44,15 @@ class CommandHistory:
                 self.fixes.pop(name, None)
                 self.revision += 1
             case ["fix_modify", name, *options] if name in self.fixes:
-                for key, value in itertools.pairwise(options):
-                    if key in ("energy", "virial"):
-                        self.fixes[name].switches[key] = value not in ("no", "off", "false", "0")
+                self.fixes[name].note_switches(options)
             case ["pair_style", style, *arguments]:
-                self.pair_style = Definition(style, arguments, origin)
+                kept = self.pair_style.switches if self.pair_style else {}
+                is_same = self.pair_style is not None and self.pair_style.style == style
+                self.pair_style = Definition(
+                    style, arguments, origin, switches=kept if is_same else {}
+                )
+            case ["pair_modify", *options] if self.pair_style is not None:
+                self.pair_style.note_switches(options)
             case ["variable", name, "equal", formula]:
                 self._constants[name] = formula
             case ["variable", name, *_]:

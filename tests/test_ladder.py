@@ -111,7 +111,7 @@ def test_a_well_with_a_wall_has_its_exact_width_at_each_temperature():
         assert ensemble.pmf("x1").kT == 1.0
     assert not any("ladder" in text for text in reweight("run").warnings())
     for kT in (0.9, 2.6):
-        with pytest.raises(InputError, match=r"from 1 to 2\.5"):
+        with pytest.raises(InputError, match=r"from kT = 1 to kT = 2\.5"):
             reweight("run", kT=kT)
 
 

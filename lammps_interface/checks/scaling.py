@@ -27,6 +27,9 @@ _PASSIVE = (
     *("ave", "print", "halt", "vector", "store", "property", "balance", "qeq", "acks2"),
     *("OMP", "GPU", "INTEL", "REAXFF", "reaxff", "STORE", "DUMMY"),
 )
+_TRUNCATED = re.compile(
+    r"((lj|lj96|mie|nm)/cut|lj/class2|lj/expand|morse|buck|born|yukawa)(/(coul|tip4p|omp|opt|kk).*)?"
+)
 _NOT_CONSERVATIVE = ("dpd", "edpd", "mdpd", "tdpd", "sdpd", "sph", "brownian", "lubricate", "gran")
 
 
@@ -60,6 +63,18 @@ def scaled_fixes(name: str, api: LammpsApi, fixes: FixList, history: CommandHist
                 f"scale its force as part of the potential; move that line below fix {name}"
             )
     return earlier
+
+
+def doubts_of_cutoff(api: LammpsApi, history: CommandHistory) -> Iterator[str]:
+    """No force belongs to a jump of the energy. In vacuum, a cutoff seldom cuts anything."""
+    pair = history.pair_style
+    if pair is None or pair.switches.get("shift") or not any(api.periodicity()):
+        return
+    if any(_TRUNCATED.fullmatch(style) for style in (pair.style, *pair.arguments)):
+        yield (
+            f"multithermal: the energy of pair style {pair.style} jumps at its cutoff, where no "
+            "force acts, so the ladder's weights are slightly off; add: pair_modify shift yes"
+        )
 
 
 def doubts_of_scaling(scaled: list[Fix], fixes: FixList, history: CommandHistory) -> Iterator[str]:

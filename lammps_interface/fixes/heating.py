@@ -15,7 +15,11 @@ from torch_ttmetad.forces.sample import Sample
 from torch_ttmetad.kernels.native import address, fill
 from torch_ttmetad.ladder import Ladder
 from torch_ttmetad.lammps_interface.checks.forces import BAROSTATS
-from torch_ttmetad.lammps_interface.checks.scaling import doubts_of_scaling, scaled_fixes
+from torch_ttmetad.lammps_interface.checks.scaling import (
+    doubts_of_cutoff,
+    doubts_of_scaling,
+    scaled_fixes,
+)
 from torch_ttmetad.lammps_interface.fixes.base import ExternalFix
 from torch_ttmetad.lammps_interface.fixes.compiled_heating import HEATING
 from torch_ttmetad.run.heat_log import HeatLog
@@ -55,6 +59,7 @@ class Heating:
         api, fix = self._api, self._fix
         self._scaled = scaled_fixes(fix.name, api, fix.fixes, fix.history)
         fix.warn_once(doubts_of_scaling(self._scaled, fix.fixes, fix.history))
+        fix.warn_once(doubts_of_cutoff(api, fix.history))
         self.has_barostat = bool(fix.fixes.of_family(BAROSTATS))
         self._fix_names = np.array([each.name.encode() for each in self._scaled], "S256")
         self._places = address(self._fix_names) + self._fix_names.itemsize * np.arange(

@@ -97,7 +97,7 @@ class PotentialFix(ExternalFix):
                 )
             if found.forces is not None:
                 local_forces[:] = found.forces[rows] * (self._energy * self._length)
-        self.history.potential_virial = virial
+        self.history.potential_virial = virial[:6]
         self._set_energy(self.name.encode(), energy)
         self._set_virial(self.name.encode(), virial.ctypes.data)
 

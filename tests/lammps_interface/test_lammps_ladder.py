@@ -105,6 +105,13 @@ def test_a_virial_that_cannot_be_scaled_is_refused_and_a_weak_thermostat_named(c
     assert "canonical fluctuations" in RunFolder("run").findings()[0]
 
 
+def test_an_energy_that_jumps_at_the_cutoff_is_named():
+    script = f"{CRYSTAL.format(n=2)}{FIX}fix move all nvt temp 0.2 0.2 0.5\nrun 10\n"
+    for shift in ("yes", "no"):
+        run(script.replace("shift yes", f"shift {shift}"), ALONE, out=shift)
+        assert ("jumps at its cutoff" in "".join(RunFolder(shift).findings())) == (shift == "no")
+
+
 def test_tethered_atoms_have_their_exact_energy_at_each_temperature_with_walkers_and_a_restart():
     start = "units lj\n{}\nfix tether all spring/self 1\n"
     gas = "lattice sc 0.01\nregion box block 0 2 0 2 0 4\ncreate_box 1 box\n"
@@ -125,6 +132,7 @@ def test_tethered_atoms_have_their_exact_energy_at_each_temperature_with_walkers
 def test_a_crystal_that_melts_is_named_also_after_a_restart(capfd):
     start = "units lj\nlattice fcc 0.9\nregion box block 0 3 0 3 0 3\ncreate_box 1 box\n"
     start += "create_atoms 1 box\nmass 1 1\npair_style lj/cut 1.6\npair_coeff 1 1 1 1\n"
+    start += "pair_modify shift yes\n"
     dynamics = f"{FIX}fix move all nve\nfix bath all langevin 0.2 0.2 0.2 3\n"
     config = ALONE.replace("0.4", "2") + QUICK.format(pace=100, stride=50)
     # It melts at the survey's last station, which begins at step 45,000.
