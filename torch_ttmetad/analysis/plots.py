@@ -91,19 +91,14 @@ def draw_path(panel: Axes, path: "FreeEnergyPath") -> Axes:
 
 def draw_states(panel: Axes, states: "States") -> Axes:
     rows = [(k, s.free_energy, 2 * s.error, s.round_trips) for k, s in enumerate(states, 1)]
-    table = np.array(rows[:STATES])
-    is_seldom = (table[:, 3] < FEW_ARRIVALS) & (table[:, 0] > 1)
-    panel.errorbar(*table[~is_seldom, :3].T, fmt="o", color=BLUE, capsize=3)
-    if is_seldom.any():
-        style: dict[str, Any] = {"color": RED, "markerfacecolor": "white", "capsize": 3}
-        panel.errorbar(
-            *table[is_seldom, :3].T,
-            fmt="o",
-            label=f"fewer than {FEW_ARRIVALS} round trips",
-            **style,
-        )
+    number, height, whisker, trips = np.array(rows[:STATES]).T
+    seldom = (trips < FEW_ARRIVALS) & (number > 1)
+    panel.errorbar(number[~seldom], height[~seldom], whisker[~seldom], fmt="o", color=BLUE)
+    if seldom.any():
+        label = f"fewer than {FEW_ARRIVALS} round trips"
+        panel.errorbar(number[seldom], height[seldom], whisker[seldom], fmt="x", c=RED, label=label)
         panel.legend(frameon=False)
-    panel.set(xlabel="state", ylabel=f"free energy ({states.energy_unit})", xticks=table[:, 0])
+    panel.set(xlabel="state", ylabel=f"free energy ({states.energy_unit})", xticks=number)
     return panel
 
 

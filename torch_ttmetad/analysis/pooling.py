@@ -35,8 +35,8 @@ _FREE_KEYS = ("bounds", "anchor", "outputs")
 def check_poolable(runs: Sequence[WeightedRun]) -> None:
     for one, other in itertools.combinations(runs, 2):
         rows = min(len(one.all_frames), len(other.all_frames))
-        by_name = (run.all_frames.values[:rows, np.argsort(run.names)] for run in (one, other))
-        if np.array_equal(*by_name):
+        ours, theirs = (run.all_frames.values[:rows, np.argsort(run.names)] for run in (one, other))
+        if np.array_equal(ours, theirs):
             raise InputError(
                 f"{one.folder.path} and {other.folder.path} have the same frames; expected "
                 "independent runs, each with its own seed"

@@ -293,7 +293,7 @@ def find_states(
     visits, trips = _count_visits(state[settled], sample.walker[settled], len(totals))
     population = totals / totals.sum()
 
-    count = min(_MOST_STATES, np.count_nonzero(totals))
+    count = min(_MOST_STATES, int(np.count_nonzero(totals)))
     state = np.minimum(state, count)  # one more cell for all the rest
     errors = sample.errors(state, count + 1, _state_errors)
     centres, widths = {}, {}

@@ -31,7 +31,7 @@ td, th { padding: 0.2em 1.4em 0.2em 0; border-bottom: 1px solid #ddd }
 summary { cursor: pointer; margin: 1.2em 0 0.2em } summary h2 { display: inline }
 nav { margin: 1em 0 } nav a { margin-right: 1em; white-space: nowrap }
 td[title] { white-space: nowrap } div.table + p.note { margin-top: 0.5em }
-.verdict + p.note { margin-top: 0.7em } details > div { scroll-margin-top: 3em }
+.verdict + p.note, details + p.note { margin-top: 0.7em } details > div { scroll-margin-top: 3em }
 """
 
 
