@@ -102,21 +102,24 @@ def barostat(seed: int, steps: int = 200_000) -> None:
 
 
 def damage(seed: int) -> None:
-    cases = {"copper_vacancy": ((600, 4000), 30_000), "proton_transfer": ((600, 9000), 8000)}
-    for name, (temperatures, steps) in cases.items():
+    cases = {
+        "copper_vacancy": {600: 30_000, 3000: 90_000},
+        "proton_transfer": {600: 4000, 9000: 20_000},
+    }
+    for name, lengths in cases.items():
         example = EXAMPLES / name
         config = (example / "config.toml").read_text().replace("ani.py", str(example / "ani.py"))
         script = (example / "in.lammps").read_text().replace(FIX, "")
-        script = f"variable steps index {steps}\nvariable seed index {seed}\n{script}"
+        script = f"variable seed index {seed}\n{script}"
         # Potentials go above our fix, and the thermostat below it.
         thermostat = re.search("fix +thermostat.*\n", script)[0]
         script = script.replace(thermostat, "").replace(
             "thermo_style", f"{FIX}{thermostat}thermo_style"
         )
-        for hottest in temperatures:
+        for hottest, steps in lengths.items():
             ladder = f"[multithermal]\nmax_temperature = {hottest}\n"
             folder = new_folder(f"{name}-{hottest}-{seed}", config + ladder)
-            launch(folder, script, cwd=example)
+            launch(folder, f"variable steps index {steps}\n{script}", cwd=example)
             found = [text for text in reweight(folder / "run").warnings() if "heat" in text]
             print(f"{name}, up to {hottest} K: {'; '.join(found) or 'no damage'}", flush=True)
 
