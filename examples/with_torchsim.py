@@ -45,7 +45,8 @@ metad = TTMetadynamics(
 model = MetadynamicsModel(Argon(), metad)
 
 torch.manual_seed(1)
-with model.record(ts.nvt_langevin, arguments.out, pace=50, stride=10) as integrator:
+langevin = getattr(ts, "Integrator", ts).nvt_langevin  # TorchSim 0.3 has no Integrator
+with model.record(langevin, arguments.out, pace=50, stride=10) as integrator:
     ts.integrate(
         [trimer] * 8,
         model,

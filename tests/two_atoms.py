@@ -1,6 +1,8 @@
 """Two free atoms in each engine that Python drives, behind one interface."""
 
+import inspect
 from contextlib import contextmanager
+from functools import partial
 
 import ase.io
 import numpy as np
@@ -90,17 +92,42 @@ class OpenMM:
         ]
 
 
+IS_TORCHSIM_0_3 = not hasattr(torch_sim, "Integrator")
+
+
+def integrator_named(name):
+    if not IS_TORCHSIM_0_3:
+        return torch_sim.Integrator[name]
+    family = getattr(torch_sim.integrators, name[:3])
+    return getattr(family, name.removesuffix("_anisotropic").removesuffix("_isotropic"), family)
+
+
+def functions_of(integrator, model, **options):
+    """Its init and its step, as functions of the state alone."""
+    if callable(integrator):
+        return integrator(model, **options)
+    (init, step), accepted = integrator, inspect.signature(integrator[1]).parameters
+    own = {name: value for name, value in options.items() if name in accepted}
+    return partial(init, model=model, **options), partial(step, model=model, **own)
+
+
+def lennard_jones(*arguments, **options):
+    all_pairs = {"use_neighbor_list": False} if IS_TORCHSIM_0_3 else {}
+    return LennardJonesModel(*arguments, **options, **all_pairs)
+
+
 class TorchSim:
-    def __init__(self, metad, shift=0.0):
-        inner = LennardJonesModel(epsilon=0.0, dtype=torch.float64, use_neighbor_list=False)
-        self.model = MetadynamicsModel(inner, metad)
+    def __init__(self, metad, shift=0.0, device="cpu", **options):
+        inner = lennard_jones(epsilon=0.0, dtype=torch.float64, device=torch.device(device))
+        self.model = MetadynamicsModel(inner, metad, **options)
         self.now = torch_sim.initialize_state(two_atoms(shift), inner.device, inner.dtype)
 
     @contextmanager
     def record(self, out, **options):
-        with self.model.record(torch_sim.nve, out, **options) as integrator:
+        with self.model.record(integrator_named("nve"), out, **options) as integrator:
             dt = torch.tensor(TIMESTEP * torch_sim.units.MetalUnits.time, dtype=torch.float64)
-            init, self.step = integrator(self.model, dt=dt, kT=torch.tensor(0.0))
+            dt = dt.to(self.model.device)
+            init, self.step = functions_of(integrator, self.model, dt=dt, kT=0 * dt)
             self.now = init(self.now)
             yield
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import torch
@@ -36,6 +37,7 @@ def run_langevin(
     observer: Callable[[Tensor], None] | None = None,
     resume: bool = False,
     start_from: PathLike | None = None,
+    forces: Literal["compiled", "autograd"] | None = None,
 ) -> Tensor:
     """Move many walkers as one tensor under one bias, by BAOAB at `metad.kT`, and record them.
 
@@ -60,6 +62,8 @@ def run_langevin(
         resume: Go on in `out`, with the positions, velocities and random numbers that it saved
             last. The result is that of one uninterrupted call.
         start_from: The folder of a run of any engine, whose bias is the first one here.
+        forces: How the bias's forces are computed: by the compiled kernel on the CPU, or by
+            autograd on the device of `metad`. None takes whichever should be faster.
 
     Returns:
         The last positions, in the shape of `positions`.
@@ -88,28 +92,26 @@ def run_langevin(
         )
     x = positions.detach().clone()
     masses = _checked_masses(mass, x)
+    spread, kick = (metad.kT / masses).sqrt(), timestep / 2 / masses
     generator = torch.Generator(x.device).manual_seed(seed)
 
     def thermal_velocities() -> Tensor:
         noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
-        return noise * (metad.kT / masses).sqrt()
+        return noise * spread
 
     def tensors() -> dict[str, Tensor]:
         # The forces too: those of a hill's step are from before that hill.
         saved = {"positions": x, "velocities": velocity, "forces": force}
         return saved | {"random_state": generator.get_state()}
 
-    source, forces = BiasSource(metad, "langevin"), BatchForces.fastest(metad)
+    source, field = BiasSource(metad, "langevin"), BatchForces.fastest(metad, forces)
     with BatchRun(source, out, Options(pace, stride, None, resume, start_from, frozen)) as run:
         with run.findings:
-            forces.check_cvs(x)
-            force, velocity, first_step = (
-                forces(x, potential=potential).forces,
-                thermal_velocities(),
-                0,
-            )
+            field.check_cvs(x)
+            force, velocity = field(x, potential=potential).forces, thermal_velocities()
             check_potential(potential, x)
             source.check_is_alone(_biases_in(potential, x), "give the potential without it")
+        first_step = 0
         if resume:
             first_step, saved = run.read_batch(tensors())
             if steps < first_step:
@@ -120,8 +122,8 @@ def run_langevin(
             generator.set_state(saved["random_state"])
 
         def evaluate() -> Evaluation:
-            forces.refresh()
-            return forces(x, potential=potential)
+            field.refresh()
+            return field(x, potential=potential)
 
         watched = metad.all_cvs if x.dim() == 3 else []
         jumps = JumpWatch(watched, np.arange(x.shape[1]), metad.acting_names)
@@ -134,12 +136,12 @@ def run_langevin(
         if observer is not None and not resume:
             observer(x)
         for step in range(first_step + 1, steps + 1):
-            velocity = velocity + force * (timestep / 2 / masses)
+            velocity = velocity + force * kick
             stirred = kept * velocity + math.sqrt(1 - kept**2) * thermal_velocities()
             x = x + (velocity + stirred) * (timestep / 2)
-            now = forces(x, potential=potential)
+            now = field(x, potential=potential)
             force = now.forces
-            velocity = stirred + force * (timestep / 2 / masses)
+            velocity = stirred + force * kick
             if run.count_step():
                 run.advance_batch(now)
                 with run.findings:

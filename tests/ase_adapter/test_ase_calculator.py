@@ -269,3 +269,64 @@ def test_the_trajectory_gets_the_step_of_a_stop_and_a_second_ctrl_c_does_not_wai
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGINT)
     assert not Path("other/stop.traj").exists()
+
+
+class Attentive(LennardJones):
+    """As learned potentials are: its energy depends on more than ASE's cache looks at."""
+
+    discard_results_on_any_change = True
+
+    def extra(self, atoms):
+        arrays = atoms.get_initial_charges(), atoms.get_initial_magnetic_moments(), atoms.get_tags()
+        return sum(atoms.info.values()) + np.sum(arrays) + len(atoms.constraints)
+
+    def check_state(self, atoms, tol=1e-15):
+        changes = super().check_state(atoms, tol)
+        return changes or (["info"] if self.extra(atoms) != self.extra(self.atoms) else [])
+
+    def calculate(self, atoms=None, properties=(), system_changes=()):
+        super().calculate(atoms, None, system_changes)
+        for name in ("energy", "free_energy", "forces", "stress"):
+            self.results[name] = self.results[name] * (1 + self.extra(atoms))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda atoms, _: atoms.info.update(charge=1),
+        lambda atoms, _: atoms.info.update(spin=2),
+        lambda atoms, _: atoms.set_initial_charges([1, 0, 0, 0]),
+        lambda atoms, _: atoms.set_initial_magnetic_moments([1, 0, 0, 0]),
+        lambda atoms, _: atoms.set_tags([1, 0, 0, 0]),
+        lambda atoms, _: atoms.set_constraint(FixAtoms([3])),
+        lambda _, inner: inner.set(epsilon=2.0),
+        lambda atoms, _: atoms.calc.set(epsilon=2.0),
+        lambda atoms, inner: (inner.parameters.update(epsilon=2.0), atoms.calc.reset()),
+    ],
+)
+def test_the_inner_calculator_notices_all_that_it_would_alone(change):
+    (atoms, metad), bare = nickel(Attentive(sigma=2.2, rc=4)), nickel()[0]
+    bare.calc = Attentive(sigma=2.2, rc=4)
+    metad.deposit(torch.tensor([atoms.get_distance(0, 1, mic=True) + 0.1]))
+
+    def both():
+        found = [
+            (a.get_stress(), a.get_forces()[:3], a.get_potential_energy()) for a in (atoms, bare)
+        ]
+        return np.array([np.r_[stress, forces.ravel(), energy] for stress, forces, energy in found])
+
+    before = both()
+    change(atoms, atoms.calc.calculator), change(bare, bare.calc)
+    assert atoms.calc.calculation_required(atoms, ["energy"])
+    assert atoms.calc.get_property("energy", atoms, allow_calculation=False) is None
+    after = both()
+    assert abs(after[1, -1] - before[1, -1]) > 1
+    np.testing.assert_allclose(after[0] - after[1], before[0] - before[1], atol=1e-9)
+
+
+def test_a_new_inner_calculator_acts_at_once():
+    atoms, _ = nickel()
+    atoms.get_forces()
+    atoms.calc.calculator = inner = Talkative(sigma=2.2, rc=4)
+    assert atoms.get_potential_energy() == inner.get_potential_energy(atoms.copy())
+    assert atoms.get_dipole_moment().tolist() == [1, 1, 1]

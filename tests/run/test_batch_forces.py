@@ -5,10 +5,16 @@ import pytest
 import torch
 
 from torch_ttmetad import (
+    CellEdge,
+    Coordination,
     Dihedral,
     Distance,
+    Formula,
     InputError,
     MetadynamicsWarning,
+    ParallelBias,
+    Position,
+    Steinhardt,
     TorchCV,
     TTMetadynamics,
     Wall,
@@ -119,3 +125,58 @@ def test_a_torch_cv_may_take_points_of_any_dimension():
     metad = TTMetadynamics([TorchCV("x", lambda x: x[:, 0, 4], (-9, 9))], 0.3, 0.1, 8, 1)
     run_langevin(metad, spring, normal(2, 1, 5), "run", steps=4, timestep=0.1, pace=2)
     assert metad.n_hills == 4
+
+
+def crowded():
+    """A bias on CVs with pair lists and without, on some of the atoms of 12 tilted cells."""
+    cvs = [
+        Coordination("n", range(2, 40), r0=1.2, cutoff=2.5, bounds=(0, 80)),
+        Steinhardt("q", range(2, 40), cutoff=2.5, bounds=(0, 1)),
+        Dihedral("phi", (3, 7, 5, 42)),
+        Formula("f", "b * sin(z)", (-9, 9)),
+    ]
+    logged, blocks = [Position("z", 9, "z"), CellEdge("b", "b")], ParallelBias(blocks="pairs")
+    metad = TTMetadynamics(cvs, [4, 0.1, 0.5, 1], 1, 8, 1, logged=logged, parallel_bias=blocks)
+    positions, box = 3 * normal(12, 44, 3), 6 * torch.eye(3) + 0.3 * normal(12, 3, 3, seed=1)
+    BatchForces(metad).check_cvs(positions, box)
+    metad.deposit(metad.cvs(positions, box) + 0.05)
+    return metad, positions, box
+
+
+def test_the_kernel_agrees_with_autograd_whatever_its_threads_and_its_past(monkeypatch):
+    metad, positions, box = crowded()
+    used, autograd = (BatchForces.fastest(metad, forces) for forces in ("compiled", "autograd"))
+    assert used.compiles(12) and not autograd.compiles(12)
+    for step in range(3):
+        positions = positions + 0.02 * normal(12, 44, 3, seed=step)
+        metad.deposit(metad.cvs(positions[0], box[0]))
+        alone = BatchForces.fastest(metad)(positions, box, with_virial=True)
+        with monkeypatch.context() as patch:
+            patch.setattr(torch, "get_num_threads", lambda: 5)
+            found = used(positions, box, with_virial=True)
+        expected = autograd(positions, box, with_virial=True)
+        for name in ("values", "bias", "energy", "forces", "virial"):
+            ours = getattr(found, name)
+            assert torch.equal(ours, getattr(alone, name))
+            np.testing.assert_allclose(ours, getattr(expected, name), rtol=1e-3, atol=1e-3)
+    assert len(used._batch._plans) == 5 and found.virial.abs().max() > 1
+    for _ in range(2):  # one system alone could keep its pair list
+        positions = positions + 0.02 * normal(12, 44, 3)
+        found = used(positions[0], box[0])
+    assert torch.equal(found.forces, BatchForces.fastest(metad)(positions[0], box[0]).forces)
+
+
+def test_a_user_can_force_either_way_to_the_forces():
+    routes = [walk(out=forces, forces=forces) for forces in ("compiled", "autograd")]
+    np.testing.assert_allclose(*routes, atol=1e-6)
+    assert not torch.equal(*routes) and torch.equal(routes[0], walk(out="default"))
+    with pytest.raises(InputError, match="forces: expected 'compiled', 'autograd' or None"):
+        walk(forces="fast")
+    with pytest.raises(InputError, match="found CV 'x'; leave forces out"):
+        walk(cv=TorchCV("x", lambda x: x[:, 0, 0], (-9, 9)), forces="compiled")
+
+
+def test_an_undefined_bias_gives_no_finite_force():
+    cvs, logged = [Formula("f", "log(d - 50)", (0, 1))], [Distance("d", (0, 1))]
+    metad = TTMetadynamics(cvs, 0.3, 0.1, 8, 1, logged=logged)
+    assert BatchForces.fastest(metad)(normal(2, 2, 3)).forces.isnan().all()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase import units as ase_units
-from ase.calculators.calculator import BaseCalculator, Calculator, all_changes
+from ase.calculators.calculator import BaseCalculator, Calculator, PropertyNotImplementedError
 from ase.calculators.mixing import Mixer
 from ase.md.md import MolecularDynamics
 from ase.stress import full_3x3_to_voigt_6_stress
@@ -32,6 +32,8 @@ from .walkers import check_is_separate
 _TO_VOIGT = np.array([[0, 1, 2, 5, 4, 3], [0, 1, 2, 8, 7, 6]])
 _ALWAYS = ("energy", "free_energy", "forces")
 _CORRECTED = (*_ALWAYS, "stress", "energies", "free_energies", "stresses")
+# Some calculators replace these methods, and not get_property.
+_METHODS = {"energy": "get_potential_energy", "forces": "get_forces", "stress": "get_stress"}
 _MECHANICAL = re.compile("energ|force|stress|virial|hessian|pressure")
 _SPREAD = re.compile("var$|variance|std|uncertain|deviation")
 _STRAY_STEPS = 5  # an integrator may ask for forces more than once in a step
@@ -45,6 +47,11 @@ def _stays_true(name: str) -> bool:
 
 def _box(atoms: Atoms) -> np.ndarray:
     return np.asarray(atoms.cell.array * atoms.pbc[:, None])
+
+
+def _geometry(atoms: Atoms) -> tuple[bytes, ...]:
+    """All that the bias depends on, in a form that is quick to compare."""
+    return atoms.positions.tobytes(), atoms.cell.array.tobytes(), atoms.pbc.tobytes()
 
 
 def _biases_in(calculator: object) -> Iterator[TTMetadynamics | None]:
@@ -71,7 +78,8 @@ class MetadynamicsCalculator(Calculator):
             angstrom.
 
     Attributes:
-        calculator (Calculator): The inner one.
+        calculator (Calculator): The inner one. It gets your own atoms at every request, and its
+            cache decides what is computed anew.
         unbiased (dict): Its last results, which neither the bias nor a ladder has touched.
 
     Examples:
@@ -91,6 +99,8 @@ class MetadynamicsCalculator(Calculator):
         3
     """
 
+    _last_bias: tuple[tuple, tuple] | None = None  # where the bias was evaluated, and its results
+
     def __init__(self, calculator: BaseCalculator, metad: TTMetadynamics | PathLike) -> None:
         super().__init__()
         self._source = BiasSource(metad, "ase", Units("eV", "angstrom"))
@@ -101,13 +111,21 @@ class MetadynamicsCalculator(Calculator):
             )
         self.calculator = calculator
         self._attached: Atoms | None = None  # atoms that a config is yet to be built for
-        offered = dict.fromkeys([*_ALWAYS, *calculator.implemented_properties])
-        self.implemented_properties = [name for name in offered if _stays_true(name)]
         self._adapter: Adapter | None = None
         self._unbiased: dict[str, Any] = {}
         self._revision = 0  # of the bias in `results`
         self._stray_steps: int | None = None  # counted while recording
         self._last_momenta = np.zeros(0)
+
+    @property
+    def calculator(self) -> BaseCalculator:
+        return vars(self)["calculator"]
+
+    @calculator.setter
+    def calculator(self, inner: BaseCalculator) -> None:
+        vars(self)["calculator"], self.results = inner, {}
+        offered = dict.fromkeys([*_ALWAYS, *inner.implemented_properties])
+        self.implemented_properties = [name for name in offered if _stays_true(name)]
 
     @property
     def metad(self) -> TTMetadynamics:
@@ -127,60 +145,93 @@ class MetadynamicsCalculator(Calculator):
     def set_atoms(self, atoms: Atoms) -> None:
         """ASE calls this on `atoms.calc = ...`."""
         self._attached = atoms if self._source.metad is None else None
+        if hasattr(self.calculator, "set_atoms"):
+            self.calculator.set_atoms(atoms)
+
+    def set(self, **parameters: Any) -> Any:
+        """Set parameters of the inner calculator."""
+        return self.calculator.set(**parameters) if parameters else {}
+
+    def reset(self) -> None:
+        """Forget all results, the inner calculator's too."""
+        super().reset()
+        self._last_bias = None
+        if hasattr(self.calculator, "reset"):
+            self.calculator.reset()
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """What has changed since the last results, with all that the inner calculator notices."""
+        changes = [*super().check_state(atoms, tol), *self.calculator.check_state(atoms)]
+        return list(dict.fromkeys(changes))
 
     def _build(self, atoms: Atoms) -> TTMetadynamics:
         metad, self._attached = self._source.build(len(atoms), lambda: described(atoms)), None
         return metad
 
     def _bias(self, atoms: Atoms) -> tuple[Adapter, float, np.ndarray, np.ndarray]:
-        if self._adapter is None or self._adapter.n_atoms != len(atoms):
-            self._adapter = Adapter(self._build(atoms), self._source.units, len(atoms))
-        box = _box(atoms)
-        with self._source.findings:
-            return self._adapter, *self._adapter.compute(atoms.positions[self._adapter.atoms], box)
+        adapter = self._adapter
+        if adapter is None or adapter.n_atoms != len(atoms):
+            adapter = self._adapter = Adapter(self._build(atoms), self._source.units, len(atoms))
+        place = adapter, self.metad.revision, _geometry(atoms)
+        if self._last_bias is None or self._last_bias[0] != place:
+            self._last_bias = None
+            with self._source.findings:
+                found = adapter.compute(atoms.positions[adapter.atoms], _box(atoms))
+            self._last_bias = place, found
+        return adapter, *self._last_bias[1]
 
-    def _is_evaluated_at(self, atoms: Atoms) -> bool:
-        """Whether `results` are those of these positions and this cell, with the present bias."""
-        return (
-            bool(self.results)
-            and self._revision == self.metad.revision
-            and np.array_equal(self.atoms.positions, atoms.positions)
-            and np.array_equal(self.atoms.cell.array, atoms.cell.array)
-        )
+    def _has_results_at(self, atoms: Atoms) -> bool:
+        return bool(self.results) and _geometry(self.atoms) == _geometry(atoms)
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
     ) -> Any:
-        self._follow_bias()
-        return super().get_property(name, atoms, allow_calculation)
-
-    def _follow_bias(self) -> None:
-        if self.results and self._revision != self.metad.revision:
-            self._add_bias()
+        """Always asks the inner calculator, which alone knows what its results depend on."""
+        if name not in self.implemented_properties:
+            raise PropertyNotImplementedError(f"{name} property not implemented")
+        atoms = self.atoms if atoms is None else atoms
+        asked = "energy" if name == "free_energy" else name
+        if not allow_calculation and self.calculator.get_property(asked, atoms, False) is None:
+            return None
+        self.calculate(atoms, [asked])
+        if name not in self.results:
+            raise PropertyNotImplementedError(f"{name} not present in this calculation")
+        result = self.results[name]
+        return result.copy() if isinstance(result, np.ndarray) else result
 
     def calculate(
         self,
         atoms: Atoms | None = None,
         properties: Sequence[str] = ("energy",),
-        system_changes: Sequence[str] = tuple(all_changes),
+        system_changes: Sequence[str] = (),
     ) -> None:
-        super().calculate(atoms, properties, system_changes)
-        atoms, inner = self.atoms, self.calculator
-        found = {"forces": np.array(inner.get_forces(atoms), dtype=float)}
-        found["energy"] = inner.get_potential_energy(atoms)
-        # Some calculators forget one result when they work out another.
-        found = {"free_energy": found["energy"], **inner.results, **found}
-        if self.results and not system_changes:
+        atoms, inner = self.atoms if atoms is None else atoms, self.calculator
+        has_moved, found = not self._has_results_at(atoms), dict[str, Any]()
+
+        def ask(name: str) -> None:
+            method = _METHODS.get(name)
+            value = getattr(inner, method)(atoms) if method else inner.get_property(name, atoms)
+            found.update(inner.results | {name: value})
+
+        for name in properties or ["energy"]:
+            ask("energy" if name == "free_energy" else name)
+        known = found.keys() & {"energy", "forces"}
+        if has_moved or not all(np.array_equal(found[k], self._unbiased[k]) for k in known):
+            self.atoms, self.results = atoms.copy(), {}
+        elif known:  # some calculators forget one result when they work out another
             found = self._unbiased | found
-        for name in properties:
-            if name == "stress":
-                found[name] = inner.get_stress(atoms)
-            elif name not in found:
-                found[name] = inner.get_property(name, atoms)
+        for name in ("forces", "energy"):
+            if name not in found:
+                ask(name)
+        found = {
+            "free_energy": found["energy"],
+            **found,
+            "forces": np.array(found["forces"], float),
+        }
         self._unbiased = {name: value for name, value in found.items() if _stays_true(name)}
         self._add_bias()
-        if self._stray_steps is not None and "positions" in system_changes:
-            self._count_stray_step(atoms)
+        if self._stray_steps is not None and has_moved:
+            self._count_stray_step(self.atoms)
 
     def _add_bias(self) -> None:
         """Make `results` from the inner calculator's, which need not be worked out again."""
@@ -226,7 +277,7 @@ class MetadynamicsCalculator(Calculator):
     def _with_potential(self, sample: Sample, atoms: Atoms) -> Sample:
         if self.metad.ladder is None:
             return sample
-        if not self._is_evaluated_at(atoms):
+        if not self._has_results_at(atoms):
             self.get_potential_energy(atoms)
         return sample._replace(potential=self._potential())
 
@@ -285,6 +336,7 @@ class MetadynamicsCalculator(Calculator):
             raise InputError(f"expected this calculator on the dynamics' atoms, got {atoms.calc!r}")
         if self._adapter is not None:
             self._adapter.check_again()
+        self._last_bias, self.results = None, {}
         adapter = self._bias(atoms)[0]
         source.check_is_alone(_biases_in(self.calculator), "wrap the bare calculator")
         source.check_structure(lambda: described(atoms))
@@ -321,7 +373,7 @@ class MetadynamicsCalculator(Calculator):
 
         def after_step() -> None:
             # A calculator that wraps this one has just asked it.
-            if atoms.calc is not self and self.check_state(atoms):
+            if atoms.calc is not self and not self._has_results_at(atoms):
                 raise RunError(
                     f"step {dynamics.nsteps}: the atoms' calculator was replaced by "
                     f"{type(atoms.calc).__name__}, so the bias no longer acts; replace the "
@@ -329,11 +381,11 @@ class MetadynamicsCalculator(Calculator):
                 )
             with run.findings:
                 look_for_stray_steps()
-                if not self._is_evaluated_at(atoms):
-                    self._bias(atoms)
+                self._bias(atoms)
                 sample = self._with_potential(adapter.sample(), atoms)
                 run.follow(dynamics.nsteps, timestep(dynamics), sample)
-                self._follow_bias()  # for observers that read `results` directly
+                if self.results and self._revision != self.metad.revision:
+                    self._add_bias()  # for observers that read `results` directly
                 if dynamics.nsteps % run.settings.pace == 0 or temperature.is_due(dynamics.nsteps):
                     check_temperature(dynamics, temperature)
             if run.must_stop:
@@ -344,12 +396,12 @@ class MetadynamicsCalculator(Calculator):
             return f'to go on, read {path}, set nsteps to its info["step"], and resume'
 
         def sample_afresh() -> Sample:
+            self._bias(atoms)
             return self._with_potential(adapter.sample_afresh(), atoms)
 
         start = dynamics.nsteps, timestep(dynamics), sample_afresh, save_restart
         run.start(self.metad, *start, periodic=adapter.periodic())
-        self.reset()
-        self._stray_steps = 0
+        self._last_bias, self.results, self._stray_steps = None, {}, 0
         # First, so that a trajectory's frame is never ahead of the run folder.
         dynamics.insert_observer(after_step)
         try:
@@ -359,6 +411,6 @@ class MetadynamicsCalculator(Calculator):
         finally:
             self._stray_steps = None
             if self.metad.ladder is not None:
-                self.reset()  # it heats only what is recorded
+                self.results = {}  # it heats only what is recorded
             ours = (after_step, run.stop_if_asked)
             dynamics.observers[:] = [entry for entry in dynamics.observers if entry[0] not in ours]

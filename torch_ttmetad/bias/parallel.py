@@ -185,7 +185,7 @@ class ParallelTerm(BiasTerm):
         """Spread evenly, which covers one or two CVs; a train knows where it has been."""
         periods = torch.tensor([basis.period for basis in self.bases], dtype=torch.float64)
         turns = torch.quasirandom.SobolEngine(len(periods)).draw(_PROBES, dtype=torch.float64)
-        points = [self.origins + periods * turns]
+        points = [self.origins + periods * turns.to(periods.device)]
         for train in self.trains():
             visited = train.visited()
             points.append(points[0][: len(visited)].clone())

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,22 +11,29 @@ from ..checks.batch_potential import Potential
 from ..checks.cvs import check_at_start, check_derived
 from ..cvs.base import CollectiveVariable, Variable
 from ..cvs.cell import CellCV
-from ..cvs.collection import AtomSubset, CVSet
+from ..cvs.collection import AtomSubset, CVSet, _reads_by_index
 from ..cvs.graph import names_of
 from ..errors import InputError
 from ..geometry.periodic import as_lattice
+from ..kernels.batch import CompiledBatch
 from ..kernels.compiled_bias import CompiledBias
+from ..kernels.cvs.compiled_cvs import can_compile
 from ..metadynamics import TTMetadynamics
 
 # A (3, 3) virial in the kernel's order, whose first six are LAMMPS's xx, yy, zz, xy, xz, yz.
 VOIGT = ([0, 1, 2, 1, 2, 2, 0, 0, 1], [0, 1, 2, 0, 0, 1, 1, 2, 2])
+_FROM_VOIGT = np.ravel_multi_index(VOIGT, (3, 3)).argsort()
+_DEVICE_MICROSECONDS = 5000.0  # of autograd on a GPU, which mostly waits for some 500 launches
 
 # A frozen bias from outside: (every CV, all positions, box or None) -> energy.
 ExternalBias = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
 
 class Evaluation(NamedTuple):
-    """What a bias gives a batch, in the bias's units, detached from autograd."""
+    """What a bias gives a batch, in the bias's units, detached from autograd.
+
+    The forces and the virial are where the positions are. The rest may be on the host.
+    """
 
     values: Tensor  # (..., CVs): biased, then logged
     bias: Tensor  # (...)
@@ -51,6 +59,18 @@ def check_cvs_fit(cvs: Sequence[CollectiveVariable], n_atoms: int | None) -> Non
             )
 
 
+def atoms_used(cvs: Sequence[CollectiveVariable]) -> np.ndarray | None:
+    """Their sorted indices, or None if a CV may read any atom."""
+    if any(map(_reads_by_index, cvs)):
+        return None
+    return np.unique(np.array([k for cv in cvs for k in cv.atom_indices.tolist()], np.int64))
+
+
+def check_route(forces: object) -> None:
+    if forces not in (None, "compiled", "autograd"):
+        raise InputError(f"forces: expected 'compiled', 'autograd' or None, found {forces!r}")
+
+
 def virial_tensor(
     positions: Tensor, forces: Tensor, box: Tensor | None, box_gradient: Tensor | None
 ) -> Tensor:
@@ -62,7 +82,7 @@ def virial_tensor(
 
 
 class BatchForces:
-    """The forces of `metad`'s bias and walls, through its CVs by autograd.
+    """The forces of `metad`'s bias and walls, through its CVs by autograd unless `fastest` says.
 
     kernel: gives the bias's slope in the CVs; without one, torch does, on the bias's device.
     atoms: the indices of the atoms that positions hold, if not all of them.
@@ -81,19 +101,50 @@ class BatchForces:
         self._bias, self._revision = metad.bias, metad.revision
         self._subset = AtomSubset(metad.all_cvs, atoms)
         sources = [cv for cv in metad.all_cvs if not cv.input_names]
-        self._source_names = names_of(sources)
+        self._source_names, self._width = names_of(sources), len(metad.all_axes)
         self._are_values = all(isinstance(cv, Variable) for cv in sources)
         self._measures_cell = any(isinstance(cv, CellCV) for cv in sources)
         # A logged CV exerts no force of its own without a wall, even where its gradient is NaN.
         idle = set() if external else {*metad.logged.names} - {*metad.acting_names}
         self._cvs, self._acts = CVSet(metad.all_cvs, idle=idle), bool(metad.acting_names)
+        self._batch: CompiledBatch | None = None
+        self._slots: Tensor | None = None  # of the kernel's atoms, if the positions hold others
+        self._always_compiles = False
 
     @classmethod
-    def fastest(cls, metad: TTMetadynamics) -> "BatchForces":
-        """With the compiled bias on a CPU, and torch's elsewhere."""
-        if metad.device.type != "cpu":
-            return cls(metad)
-        return cls(metad, CompiledBias(metad.bias, metad.walls, len(metad.all_axes)))
+    def fastest(
+        cls, metad: TTMetadynamics, forces: str | None = None, atoms: Tensor | None = None
+    ) -> "BatchForces":
+        """The one place that chooses between the kernel and autograd, unless `forces` has.
+
+        atoms: if given, those of `atoms_used`.
+        """
+        check_route(forces)
+        cvs = metad.all_cvs
+        are_values = all(isinstance(cv, Variable) for cv in cvs)
+        in_torch = [] if are_values else [cv.name for cv in cvs if not can_compile([cv])]
+        if forces == "compiled" and in_torch:
+            raise InputError(
+                "forces: 'compiled' expects built-in CVs of atoms, or Variables alone, found "
+                f"CV '{in_torch[0]}'; leave forces out"
+            )
+        if forces == "autograd" or (in_torch and metad.device.type != "cpu"):
+            return cls(metad, atoms=atoms)
+        if in_torch:
+            kernel = CompiledBias(metad.bias, metad.walls, len(metad.all_axes))
+            return cls(metad, kernel, atoms=atoms)
+        chosen, used = cls(metad, atoms=atoms), None if are_values else atoms_used(cvs)
+        chosen._batch = CompiledBatch(metad, used)
+        chosen._always_compiles = forces == "compiled" or metad.device.type == "cpu"
+        if atoms is None and used is not None:
+            chosen._slots = torch.from_numpy(used)
+        return chosen
+
+    def compiles(self, rows: int) -> bool:
+        """Whether the kernel does it all for so many configurations, on the host."""
+        if self._batch is None:
+            return False
+        return self._always_compiles or self._batch.microseconds(rows) < _DEVICE_MICROSECONDS
 
     def check_cvs(self, positions: Tensor, box: Tensor | None = None) -> None:
         """Call before the first step: checks the CVs' gradients and anchors their periodic images.
@@ -118,8 +169,9 @@ class BatchForces:
     def refresh(self) -> None:
         """Catch up with the bias. A call does so by itself when it is stale."""
         self._revision = self._bias.revision
-        if self._kernel is not None:
-            self._kernel.refresh()
+        for kernel in (self._kernel, self._batch):
+            if kernel is not None:
+                kernel.refresh()
 
     @torch.enable_grad()
     def __call__(
@@ -134,18 +186,21 @@ class BatchForces:
 
         positions: (..., atoms, 3), or (batch, Variables) if the CVs rest on those alone.
         box: (3) or (..., 3, 3), a lattice vector in each row; one may serve the whole batch.
-        potential: its forces are added in the same backward pass, times the ladder's scale.
-            Its energy is not, and it does not see the box.
+        potential: its forces are added, times the ladder's scale. Its energy and its virial are
+            not, and it does not see the box.
         """
         if self.is_stale:
             self.refresh()
+        points = positions.shape[:-1] if self._are_values else positions.shape[:-2]
+        if self.compiles(points.numel()) and (self._are_values or positions.shape[-1] == 3):
+            found = self._by_kernel(positions.detach(), box, with_virial)
+            return found if potential is None else self._with_potential(found, potential, positions)
         inputs = [positions.detach().requires_grad_()]
         if box is not None and (with_virial or self._measures_cell):
             box = as_lattice(box.detach(), positions).expand(*positions.shape[:-2], 3, 3)
             inputs.append(box.requires_grad_())
         with self._subset.given(inputs[0]) as given:
             values = self._measure(given, box)
-        own = None if potential is None else _checked_energies(potential, inputs[0])
         objective, bias, energy, terms = self._bias_and_walls(values, inputs[0], box)
         if not (objective.requires_grad or self._acts):
             objective = objective.detach().requires_grad_()
@@ -153,15 +208,56 @@ class BatchForces:
             raise InputError(
                 "the CVs have no gradient: expected them to be differentiable in torch"
             )
-        total, ladder = objective.sum(), self._metad.ladder
-        if own is not None:
-            total = (own if ladder is None else own * ladder.scale(own)).sum() + total
-        gradient, *by_box = torch.autograd.grad(total, inputs, allow_unused=True)
-        forces = torch.zeros_like(positions) if gradient is None else -gradient
-        virial, unscaled = None, None if own is None or ladder is None else own.detach()
+        gradient, *by_box = torch.autograd.grad(objective.sum(), inputs, allow_unused=True)
+        forces, virial = torch.zeros_like(positions) if gradient is None else -gradient, None
         if with_virial:
             virial = virial_tensor(positions, forces, box, by_box[0] if by_box else None)
-        return Evaluation(values.detach(), bias, energy, terms, forces, virial, unscaled)
+        found = Evaluation(values.detach(), bias, energy, terms, forces, virial)
+        return found if potential is None else self._with_potential(found, potential, positions)
+
+    def _by_kernel(self, positions: Tensor, box: Tensor | None, with_virial: bool) -> Evaluation:
+        assert self._batch is not None
+        slots, width, virial = self._slots, self._width, None
+        if self._are_values:
+            self._check_columns(positions)
+            batch, values = positions.shape[:-1], positions.cpu().numpy()
+            rows = self._batch(values)
+            own, terms = -rows[:, :width], rows[:, width + 2 :]
+        else:
+            batch = positions.shape[:-2]
+            if slots is not None:
+                slots = self._slots = slots.to(positions.device)
+            points = (positions if slots is None else positions.index_select(-2, slots)).cpu()
+            size = 3 * points.shape[-2]
+            inputs = np.zeros((batch.numel(), size + 9))
+            inputs[:, :size] = points.numpy().reshape(len(inputs), size)
+            if box is not None:
+                lattices = as_lattice(box.detach().cpu(), points).expand(*batch, 3, 3)
+                inputs[:, size:] = lattices.numpy().reshape(-1, 9)
+            rows = self._batch(inputs)
+            values, terms = rows[:, :width], rows[:, width + 2 : -size - 9]
+            own = rows[:, -size - 9 : -9].reshape(points.shape)
+            if with_virial:
+                virial = torch.from_numpy(rows[:, _FROM_VOIGT - 9].reshape(*batch, 3, 3))
+                virial = virial.to(positions)
+        forces = torch.from_numpy(own).to(positions)
+        if slots is not None:
+            forces = torch.zeros_like(positions).index_copy_(-2, slots, forces)
+        bias, energy = (torch.from_numpy(rows[:, width + k].reshape(batch)) for k in range(2))
+        values, terms = torch.from_numpy(values.reshape(*batch, width)), torch.from_numpy(terms)
+        return Evaluation(values, bias, energy, terms, forces, virial)
+
+    def _with_potential(self, found: Evaluation, potential: Potential, at: Tensor) -> Evaluation:
+        own, ladder = potential(leaf := at.detach().requires_grad_()), self._metad.ladder
+        if not isinstance(own, Tensor) or own.shape != at.shape[:1]:
+            shape = list(own.shape) if isinstance(own, Tensor) else type(own).__name__
+            raise InputError(f"potential: expected energies of shape [{len(at)}], got {shape}")
+        forces = found.forces
+        if own.requires_grad:
+            scale = torch.ones_like(own) if ladder is None else ladder.scale(own)
+            [gradient] = torch.autograd.grad(own, leaf, scale, allow_unused=True)
+            forces = forces if gradient is None else forces - gradient
+        return found._replace(forces=forces, potential=None if ladder is None else own.detach())
 
     def _check_columns(self, values: Tensor) -> None:
         if values.shape[1:] != (len(self._source_names),):
@@ -196,11 +292,3 @@ class BatchForces:
         if not values.is_cpu:
             found = [tensor.to(values.device) for tensor in found]
         return values * found[0], found[1], found[2], found[3]
-
-
-def _checked_energies(potential: Potential, positions: Tensor) -> Tensor:
-    energies = potential(positions)
-    if not isinstance(energies, Tensor) or energies.shape != positions.shape[:1]:
-        found = list(energies.shape) if isinstance(energies, Tensor) else type(energies).__name__
-        raise InputError(f"potential: expected energies of shape [{len(positions)}], got {found}")
-    return energies

@@ -72,8 +72,13 @@ class CompiledBias:
         self, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The same, and then each term's energy, (rows, terms)."""
+        width, result = len(self.values), self.rows(values)
+        return result[:, :width], result[:, width], result[:, width + 1], result[:, width + 2 :]
+
+    def rows(self, values: np.ndarray) -> np.ndarray:
+        """The same four, side by side in one array."""
         width = len(self.values)
         values = np.ascontiguousarray(values, dtype=np.float64).reshape(-1, width)
         result = np.empty((len(values), width + 2 + len(self._terms)))
         bias_kernel().ctypes(address(self.plan), len(values), address(values), address(result))
-        return result[:, :width], result[:, width], result[:, width + 1], result[:, width + 2 :]
+        return result

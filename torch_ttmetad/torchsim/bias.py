@@ -1,4 +1,4 @@
-"""The bias of a SimState, in TorchSim's units and shapes."""
+"""The bias of a batch of systems, in TorchSim's units and shapes."""
 
 import numpy as np
 import torch
@@ -7,12 +7,13 @@ from torch_sim import SimState
 
 from ..checks.mobility import Constraints, check_cvs_can_move
 from ..errors import InputError
-from ..forces.batch import BatchForces, Evaluation, check_cvs_fit
+from ..forces.batch import BatchForces, Evaluation, atoms_used, check_cvs_fit
 from ..metadynamics import TTMetadynamics
 from ..units import Units
-from .states import boxes_of, sizes_of
+from .states import sizes_of, snapshot
 
 UNITS = Units("eV", "angstrom")
+_HOST = torch.device("cpu")
 
 
 def _scale(results: dict[str, Tensor], scales: Tensor, system_of_atom: Tensor) -> None:
@@ -21,65 +22,86 @@ def _scale(results: dict[str, Tensor], scales: Tensor, system_of_atom: Tensor) -
         results[name] = results[name] * each.reshape(-1, *[1] * (results[name].dim() - 1))
 
 
-class StateBias:
-    """Works in float64 on the device of `metad`, whose units must have names."""
+def _moved(parts: list[Tensor], device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """In a single copy between devices, since the host waits for each."""
+    if parts[0].device == device:
+        return [part.to(device, dtype) for part in parts]
+    whole = torch.cat([part.flatten().to(parts[0]) for part in parts]).to(device, dtype)
+    pieces = whole.split([part.numel() for part in parts])
+    return [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
-    def __init__(self, metad: TTMetadynamics, state: SimState) -> None:
-        self.metad, self._forces = metad, BatchForces.fastest(metad)
+
+class StateBias:
+    """Takes the CVs' atoms to the kernel or to the device of `metad`, and works in float64.
+
+    metad: its units must have names. forces: as for `BatchForces.fastest`.
+    """
+
+    def __init__(self, metad: TTMetadynamics, forces: str | None) -> None:
+        check_cvs_fit(metad.all_cvs, None)
+        self.metad, self.device, self._atoms = metad, metad.device, atoms_used(metad.all_cvs)
+        if self._atoms is not None and not len(self._atoms):  # the cell belongs to every atom
+            self._atoms = None
+        atoms = None if self._atoms is None else torch.from_numpy(self._atoms)
+        self._forces = BatchForces.fastest(metad, forces, atoms)
+        self.refresh = self._forces.refresh  # to catch up with the CVs' choice of periodic images
         self._length = UNITS.factor("length", metad.units)
         self._energy = metad.units.factor("energy", UNITS)
-        check_cvs_fit(metad.all_cvs, None)
-        self._neediest = max(metad.all_cvs, key=lambda cv: cv.atoms_needed)
-        self._atoms = None  # that share the bias's part of per-atom results, unless all do
-        if not any(cv.uses_all_atoms for cv in metad.all_cvs):
-            self._atoms = torch.cat([cv.atom_indices for cv in metad.all_cvs]).unique()
-        self.check_cvs(state)
+        self.system_idx: Tensor | None = None
 
-    def check_cvs(self, state: SimState) -> None:
-        self._forces.check_cvs(*self._batches(state)[0])
-        self.refresh()
-
-    def refresh(self) -> None:
-        """Catch up with the CVs' choice of periodic images."""
-        self._forces.refresh()
-
-    def _batches(self, state: SimState) -> list[tuple[Tensor, Tensor | None]]:
-        """Positions and boxes in the bias's units: one batch, or one a system if sizes differ."""
-        sizes, cv = sizes_of(state), self._neediest
+    def lay_out(self, state: SimState) -> None:
+        """Find the CVs' atoms in states with this `system_idx`. That makes a device wait."""
+        sizes, cv = sizes_of(state), max(self.metad.all_cvs, key=lambda cv: cv.atoms_needed)
         if cv.atoms_needed > min(sizes):
             raise InputError(
                 f"CV '{cv.name}' needs atom index {cv.atoms_needed - 1}, but a system has "
                 f"{min(sizes)} atoms (indices start at 0 in each system)"
             )
-        positions, boxes = self._converted(state.positions), boxes_of(state)
-        boxes = None if boxes is None else self._converted(boxes)
-        if len(set(sizes)) == 1:
-            return [(positions.reshape(len(sizes), -1, 3), boxes)]
-        return [
-            (own[None], None if boxes is None else boxes[k][None])
-            for k, own in enumerate(positions.split(sizes))
-        ]
+        rows = np.arange(sum(sizes))
+        if self._atoms is not None:
+            rows = (np.cumsum([0, *sizes[:-1]])[:, None] + self._atoms).ravel()
+            sizes = [len(self._atoms)] * len(sizes)
+        self._rows, self._counts = torch.from_numpy(rows).to(state.positions.device), sizes
+        if self.system_idx is None:
+            self.check_cvs(state)
+        self.system_idx = state.system_idx
 
-    def _converted(self, lengths: Tensor) -> Tensor:
-        return lengths.detach().to(self.metad.device).double() * self._length
+    def check_cvs(self, state: SimState) -> None:
+        self._forces.check_cvs(*self._batches(state, self.device)[0][0])
+        self.refresh()
+
+    def _batches(
+        self, state: SimState, device: torch.device
+    ) -> tuple[list[tuple[Tensor, Tensor | None]], Tensor]:
+        """Positions and boxes in the bias's units, and the cells as they are.
+
+        The first are one batch, or one for each system if the CVs take all atoms and sizes differ.
+        """
+        parts = [state.positions.detach().index_select(0, self._rows), state.cell.detach()]
+        flags = [state.pbc] if isinstance(state.pbc, Tensor) else []
+        positions, cells, *flags = _moved(parts + flags, device, torch.float64)
+        boxes, counts = None, self._counts
+        if flags[0].any() if flags else state.pbc:
+            boxes = cells.mT * (flags[0].reshape(-1, 1) * self._length if flags else self._length)
+        positions = positions * self._length
+        if len(set(counts)) == 1:
+            return [(positions.reshape(len(counts), -1, 3), boxes)], cells
+        each = enumerate(positions.split(counts))
+        return [(own[None], None if boxes is None else boxes[k][None]) for k, own in each], cells
+
+    def atoms_of_first_system(self) -> np.ndarray:
+        return self._rows[: self._counts[0]].cpu().numpy()
 
     def first_system(self, state: SimState) -> tuple[np.ndarray, np.ndarray]:
-        """Its positions and its box, in the bias's units."""
-        positions, boxes = self._batches(state)[0]
-        box = np.zeros((3, 3)) if boxes is None else boxes[0].cpu().numpy()
-        return positions[0].cpu().numpy(), box
+        """The positions of those atoms and the box, in the bias's units."""
+        positions, boxes = self._batches(state, _HOST)[0][0]
+        return positions[0].numpy(), np.zeros((3, 3)) if boxes is None else boxes[0].numpy()
 
-    def check_cvs_can_move(self, state: SimState, box_moves: bool) -> None:
-        positions, boxes = self._batches(state)[0]
-        free = np.zeros(positions[0].shape, dtype=bool)
-        constraints = Constraints(free, np.empty((0, 2), dtype=np.int64), box_moves)
-        check_cvs_can_move(
-            self.metad.cvs, positions[0], None if boxes is None else boxes[0], constraints
+    def check_cvs_can_move(self, state: SimState, constraints: Constraints) -> None:
+        positions, box = (
+            torch.tensor(part[0] * self._length, device=self.device) for part in snapshot(state)
         )
-
-    def evaluate(self, state: SimState, with_virial: bool = False) -> list[Evaluation]:
-        """A single one if all systems have the same size."""
-        return [self._forces(*batch, with_virial=with_virial) for batch in self._batches(state)]
+        check_cvs_can_move(self.metad.cvs, positions, box if box.any() else None, constraints)
 
     def add(self, state: SimState, results: dict[str, Tensor], heats: bool) -> list[Evaluation]:
         """Add the bias to a model's results, whose tensors are left as they were.
@@ -87,40 +109,43 @@ class StateBias:
         heats: whether the ladder acts, if there is one.
         """
         has_stress = "stress" in results or "stresses" in results
-        found = self.evaluate(state, has_stress)
-        energy = torch.cat([part.energy for part in found]) * self._energy
-        if (ladder := self.metad.ladder) is not None:
-            own = results.get("free_energy", results["energy"]).detach().reshape(-1)
-            potential = own.to(energy) / self._energy
-            found[0] = found[0]._replace(potential=potential)
-            if heats:
-                energy = energy + ladder(potential) * self._energy
-                _scale(results, ladder.scale(potential).to(own), state.system_idx)
-        forces = torch.cat([part.forces.flatten(0, 1) for part in found])
-        parts = {"energy": energy, "free_energy": energy}
-        parts["forces"] = forces * (self._energy * self._length)
+        device = _HOST if self._forces.compiles(len(self._counts)) else self.device
+        batches, cells = self._batches(state, device)
+        found = [self._forces(*batch, with_virial=has_stress) for batch in batches]
+        parts = [
+            torch.cat([part.energy for part in found]).to(cells) * self._energy,
+            torch.cat([part.forces.flatten(0, 1) for part in found])
+            * (self._energy * self._length),
+        ]
         if has_stress:
             virial = torch.cat([part.virial for part in found if part.virial is not None])
-            volumes = torch.linalg.det(state.cell.detach().to(virial)).abs()[:, None, None]
-            stress = -(virial + virial.mT) * (self._energy / 2) / volumes
-            parts["stress"] = torch.where(volumes > 0, stress, 0.0)
+            volumes = torch.linalg.det(cells).abs()[:, None, None]
+            stress = (virial + virial.mT) * (-self._energy / 2) / volumes
+            parts.append(torch.where(volumes > 0, stress, 0.0))
+        energy, forces, *stresses = _moved(parts, state.positions.device, results["energy"].dtype)
+        if (ladder := self.metad.ladder) is not None:
+            own = results.get("free_energy", results["energy"]).detach().reshape(-1)
+            potential = own.to(self.device, torch.float64) / self._energy
+            found[0] = found[0]._replace(potential=potential)
+            if heats:
+                energy = energy + (ladder(potential) * self._energy).to(energy)
+                _scale(results, ladder.scale(potential).to(own), state.system_idx)
+        totals = {"energy": energy, "free_energy": energy}
+        totals |= {"stress": stresses[0]} if has_stress else {}
+        by_atom = {"forces": forces}
         for each, total in (("energies", "energy"), ("stresses", "stress")):
-            if each in results:
-                parts[each] = self._shared_out(parts[total], sizes_of(state))
-        for name in parts.keys() & results.keys():
-            if results[name].numel() != parts[name].numel():
+            if each in results:  # equal parts for the atoms of the CVs
+                counts = energy.new_tensor(self._counts)
+                shares = (totals[total].movedim(0, -1) / counts).movedim(-1, 0)
+                by_atom[each] = shares[state.system_idx[self._rows]]
+        for name, part in by_atom.items():
+            everywhere = part.new_zeros(len(state.positions), *part.shape[1:])
+            totals[name] = everywhere.index_copy_(0, self._rows, part)
+        for name in totals.keys() & results.keys():
+            if results[name].numel() != totals[name].numel():
                 raise InputError(
-                    f"model: expected {name} of shape {list(parts[name].shape)}, "
+                    f"model: expected {name} of shape {list(totals[name].shape)}, "
                     f"found {list(results[name].shape)}"
                 )
-            results[name] = results[name] + parts[name].to(results[name]).reshape_as(results[name])
+            results[name] = results[name] + totals[name].to(results[name]).reshape_as(results[name])
         return found
-
-    def _shared_out(self, totals: Tensor, sizes: list[int]) -> Tensor:
-        """(systems, ...) -> (atoms, ...): equal parts for the atoms of the CVs."""
-        shares = []
-        for total, size in zip(totals, sizes, strict=True):
-            atoms = torch.arange(size, device=total.device) if self._atoms is None else self._atoms
-            shares.append(total.new_zeros(size, *total.shape))
-            shares[-1][atoms] = total / max(1, len(atoms))
-        return torch.cat(shares)

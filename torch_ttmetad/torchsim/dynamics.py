@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch_sim import SimState
@@ -57,7 +56,12 @@ class RecordedDynamics:
         return state
 
     def _restore(self, state: SimState) -> dict[str, Tensor]:
-        self._first_step, saved = self._run.read_batch(states.restart_tensors(state))
+        wanted = states.restart_tensors(state)
+        try:
+            self._first_step, saved = self._run.read_batch(wanted)
+        except InputError:  # another device, or an older TorchSim, has other random numbers
+            wanted.pop("random_state", None)
+            self._first_step, saved = self._run.read_batch(wanted)
         states.put_back(state, saved)
         self._awaits_own_state = False
         return saved
@@ -117,7 +121,8 @@ class RecordedDynamics:
         source.check_is_alone(acting, "wrap the bare model")
         source.check_structure(lambda: states.described(state))
         box_moves = not self._name.startswith(("nvt", "nve"))
-        self._bias.check_cvs_can_move(state, box_moves)
+        constraints = states.constraints_of(state, box_moves)
+        self._bias.check_cvs_can_move(state, constraints)
         self._temperature = source.temperature_check()
         if self._name.startswith(("nvt", "npt")):
             for kelvin in _set_points(arguments):
@@ -125,11 +130,13 @@ class RecordedDynamics:
         self._check_set_point(arguments)
         states.sample_temperature(state, self._temperature, self._first_step)
         metad, self._sizes = self._bias.metad, states.sizes_of(state)
-        self._jumps = JumpWatch(metad.all_cvs, np.arange(self._sizes[0]), metad.acting_names)
+        self._jumps = JumpWatch(
+            metad.all_cvs, self._bias.atoms_of_first_system(), metad.acting_names
+        )
         if metad.ladder is not None:
             check_is_canonical(self._name)
             heat_log = HeatLog(states.described(state), lambda: states.snapshot(self._state))
-            self._run.prepare_ladder(3 * self._sizes[0], box_moves, heat_log)
+            self._run.prepare_ladder(int((~constraints.fixed).sum()), box_moves, heat_log)
         self._run.start_batch(
             metad,
             self._first_step,

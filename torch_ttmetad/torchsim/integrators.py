@@ -18,6 +18,18 @@ from ..errors import InputError
 Watcher = Callable[[Callable[[Any], Any], Any, dict[str, Any]], Any]
 
 
+class _MembersPair(tuple):
+    """Equal to the member that it stands for, under which `integrate` looks up keywords' units."""
+
+    member: Enum
+
+    def __hash__(self) -> int:
+        return hash(self.member)
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or other is self.member
+
+
 def name_of(integrator: Any) -> str:
     named = integrator[-1] if isinstance(integrator, tuple) and integrator else integrator
     named = getattr(named, "func", named)  # of a functools.partial
@@ -31,8 +43,11 @@ def watched(integrator: Any, on_init: Watcher, on_step: Watcher) -> Any:
         init, step = pair
         return _watch(init, on_init, given), _watch(step, on_step, given)
 
-    if isinstance(integrator, Enum):
-        integrator = torch_sim.integrators.INTEGRATOR_REGISTRY.get(integrator, integrator)
+    registry = getattr(torch_sim.integrators, "INTEGRATOR_REGISTRY", {})
+    if isinstance(integrator, Enum) and integrator in registry:
+        pair = _MembersPair(watch_pair(registry[integrator], {}))
+        pair.member = integrator
+        return pair
     if isinstance(integrator, tuple) and len(integrator) == 2 and all(map(callable, integrator)):
         return watch_pair(integrator, {})
     if not callable(integrator):

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor, nn
 from torch_sim import SimState
 from torch_sim.models.interface import ModelInterface
 
 from ..errors import InputError
+from ..forces.batch import check_route
 from ..io.files import PathLike
 from ..metadynamics import TTMetadynamics
 from ..run.batch import BatchRun
@@ -31,6 +32,8 @@ class MetadynamicsModel(ModelInterface):
             the atoms of the CVs share the bias's part equally.
         metad: The bias, or the path of a config. A CV's atoms are counted within each system.
             A bias whose units have no names takes eV and angstrom.
+        forces: How the bias's forces are computed: by the compiled kernel on the CPU, or by
+            autograd on the device of `metad`. None takes whichever should be faster.
 
     Attributes:
         model (ModelInterface): The inner one.
@@ -50,7 +53,8 @@ class MetadynamicsModel(ModelInterface):
         >>> morse = MorseModel(3.8, 0.01, 1.5, dtype=torch.float64, compute_forces=True)
         >>> model = MetadynamicsModel(morse, metad)
         >>> dimers = [Atoms("Ar2", [[0, 0, 0], [3.8, 0, 0]], cell=[30, 30, 30], pbc=True)] * 4
-        >>> with model.record(ts.nvt_langevin, "run", pace=10) as integrator:
+        >>> langevin = getattr(ts, "Integrator", ts).nvt_langevin  # TorchSim 0.3 has no Integrator
+        >>> with model.record(langevin, "run", pace=10) as integrator:
         ...     last = ts.integrate(
         ...         dimers, model, integrator=integrator, n_steps=20, temperature=20, timestep=0.005
         ...     )
@@ -58,8 +62,15 @@ class MetadynamicsModel(ModelInterface):
         8
     """
 
-    def __init__(self, model: ModelInterface, metad: TTMetadynamics | PathLike) -> None:
+    def __init__(
+        self,
+        model: ModelInterface,
+        metad: TTMetadynamics | PathLike,
+        *,
+        forces: Literal["compiled", "autograd"] | None = None,
+    ) -> None:
         super().__init__()
+        check_route(forces)
         if isinstance(model, MetadynamicsModel) and model.adds(metad):
             raise InputError(
                 "model: it already adds this bias, which would act twice; "
@@ -68,9 +79,8 @@ class MetadynamicsModel(ModelInterface):
         if not (callable(model) and hasattr(model, "device") and hasattr(model, "dtype")):
             raise InputError(f"model: expected a TorchSim model, found {type(model).__name__}")
         self.model = model
-        self._device, self._dtype = model.device, model.dtype
         self._source = BiasSource(metad, "torchsim", UNITS)
-        self._results = BiasedResults(self._source)
+        self._results = BiasedResults(self._source, forces)
 
     @property
     def metad(self) -> TTMetadynamics:
@@ -86,6 +96,14 @@ class MetadynamicsModel(ModelInterface):
     def adds(self, metad: TTMetadynamics | PathLike) -> bool:
         """Whether this model adds that bias, or that config's."""
         return self._source.is_from(metad)
+
+    @property
+    def device(self) -> Any:
+        return self.model.device
+
+    @property
+    def dtype(self) -> Any:
+        return self.model.dtype
 
     @property
     def compute_stress(self) -> bool:
@@ -143,13 +161,13 @@ class MetadynamicsModel(ModelInterface):
         SIGTERM or Ctrl-C ends the block and the program, ready to resume.
 
         Args:
-            integrator: One of TorchSim's, such as `nvt_langevin`.
+            integrator: One of TorchSim's, such as `Integrator.nvt_langevin`.
             out: The run folder, which must be new or empty unless the run resumes.
             pace: Steps between hills. A `TTMetadynamics` needs it; a config gives its own `pace`,
                 `stride` and `walkers`, and refuses them here.
             stride: Steps between COLVAR rows; by default 100, or `pace` if that is less.
             walkers: The systems of all MPI ranks together, if several ranks share the bias.
-            resume: Go on in `out`, with the positions, cells and momenta that it saved last.
+            resume: Go on in `out`, with the positions, cells, momenta and `rng` that it saved last.
             step: That of the first state, by default 0. With `resume`, go on from that state of
                 yours, such as a trajectory's frame, and not from the saved one.
             start_from: The folder of a run of any engine, whose bias replaces this one.

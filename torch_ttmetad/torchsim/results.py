@@ -15,6 +15,7 @@ from .states import described, sizes_of
 
 
 class _Call(NamedTuple):
+    state: SimState
     positions: Tensor
     cell: Tensor
     unbiased: dict[str, Tensor]
@@ -22,12 +23,14 @@ class _Call(NamedTuple):
     revision: int
 
     def was_on(self, state: SimState) -> bool:
-        return torch.equal(self.positions, state.positions) and torch.equal(self.cell, state.cell)
+        """Another state may differ in what only the other model reads, such as its charge."""
+        pairs = (self.positions, state.positions), (self.cell, state.cell)
+        return state is self.state and all(torch.equal(*pair) for pair in pairs)
 
 
 class BiasedResults:
-    def __init__(self, source: BiasSource) -> None:
-        self._source = source
+    def __init__(self, source: BiasSource, forces: str | None = None) -> None:
+        self._source, self._forces = source, forces
         self._bias: StateBias | None = None
         self._last: _Call | None = None
         self._may_reuse = False
@@ -35,18 +38,22 @@ class BiasedResults:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy lays out its own kernel, since the plan holds addresses."""
-        return BiasedResults, (self._source,)
+        return BiasedResults, (self._source, self._forces)
 
     def bias(self, state: SimState) -> StateBias:
-        """Made for the first state that is seen."""
+        """Made for the first state that is seen, and laid out for this one."""
+        bias = self._bias
+        if bias and bias.system_idx is state.system_idx and bias.device == bias.metad.device:
+            return bias
         is_from_config = self._source.metad is None
         for size in dict.fromkeys(sizes_of(state)):
             metad = self._source.build(size, lambda: described(state))
-        if self._bias is None:
-            if is_from_config and state.positions.is_cuda:
-                metad.to(state.positions.device)
-            self._bias = StateBias(metad, state)
-        return self._bias
+        if is_from_config and state.positions.is_cuda:
+            metad.to(state.positions.device)
+        if bias is None or bias.device != metad.device:
+            bias = self._bias = StateBias(metad, self._forces)
+        bias.lay_out(state)
+        return bias
 
     def of(self, state: SimState, model: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
         """`model` gives the unbiased results of `state`."""
@@ -56,7 +63,7 @@ class BiasedResults:
         results = dict(unbiased)
         found = bias.add(state, results, heats=self._source.recording_to is not None)
         seen = state.positions.detach().clone(), state.cell.detach().clone()
-        self._last = _Call(*seen, unbiased, found, bias.metad.revision)
+        self._last = _Call(state, *seen, unbiased, found, bias.metad.revision)
         self.n_calls += 1
         return results
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch_sim import SimState
 
+from ..checks.mobility import Constraints
 from ..checks.temperature import TemperatureCheck
 from ..config.system import SystemAtoms
 from ..errors import InputError, warn
@@ -24,12 +25,6 @@ def periodicity(state: SimState) -> Tensor:
     return torch.as_tensor(state.pbc, device=state.cell.device).expand(3)
 
 
-def boxes_of(state: SimState) -> Tensor | None:
-    """(systems, 3, 3), with lattice vectors in rows and zeros where it is open; None in vacuum."""
-    periodic = periodicity(state)
-    return state.cell.mT * periodic[:, None] if periodic.any() else None
-
-
 def described(state: SimState) -> SystemAtoms:
     """The first system, for a config's selections and centres of mass."""
     from MDAnalysis.guesser.tables import Z2SYMB
@@ -45,6 +40,16 @@ def snapshot(state: SimState) -> tuple[np.ndarray, np.ndarray]:
     boxes = state.cell.mT * periodicity(state)[:, None]
     parts = state.positions.reshape(len(boxes), -1, 3), boxes
     return tuple(part.detach().cpu().numpy().astype(float) for part in parts)  # type: ignore[return-value]
+
+
+def constraints_of(state: SimState, box_moves: bool) -> Constraints:
+    """Those of the first system."""
+    push = np.random.default_rng(0).uniform(1, 2, state.positions.shape)
+    forces = torch.from_numpy(push).to(state.positions)
+    for constraint in getattr(state, "constraints", []):
+        constraint.adjust_forces(state, forces)
+    fixed = (forces[: sizes_of(state)[0]] == 0).cpu().numpy()
+    return Constraints(fixed, np.empty((0, 2), dtype=np.int64), box_moves)
 
 
 def check_are_walkers(state: SimState) -> None:
@@ -65,7 +70,7 @@ def check_are_walkers(state: SimState) -> None:
 
 def sample_temperature(state: SimState, check: TemperatureCheck, step: int) -> None:
     """The batch's kinetic energy. Coordinates that a constraint holds have no momentum."""
-    energies = state.momenta.double() ** 2 / (2 * state.masses[:, None])
+    energies = (state.momenta**2 / (2 * state.masses[:, None])).detach().cpu().double()
     energies = energies[energies.isfinite()]
     unsure = _CONSERVED_MOMENTA * (len(state.cell) - 1)
     check.sample(step, float(energies.sum()), int(energies.count_nonzero()), unsure)
@@ -74,7 +79,8 @@ def sample_temperature(state: SimState, check: TemperatureCheck, step: int) -> N
 def restart_tensors(state: SimState) -> dict[str, Tensor]:
     """A state that no integrator has seen yet has no momenta."""
     momenta = getattr(state, "momenta", state.positions)
-    return {"positions": state.positions, "cell": state.cell, "momenta": momenta}
+    tensors = {"positions": state.positions, "cell": state.cell, "momenta": momenta}
+    return tensors | ({"random_state": state.rng.get_state()} if hasattr(state, "rng") else {})
 
 
 def put_back(state: SimState, saved: Mapping[str, Tensor]) -> None:
@@ -83,6 +89,8 @@ def put_back(state: SimState, saved: Mapping[str, Tensor]) -> None:
         state.velocities = saved["momenta"] / state.masses[:, None]
     elif hasattr(state, "momenta"):
         state.momenta = saved["momenta"].clone()
+    if "random_state" in saved:
+        state.rng = torch.Generator(state.positions.device).set_state(saved["random_state"])
 
 
 def take_results(state: SimState, results: Mapping[str, Tensor]) -> None:
@@ -94,3 +102,5 @@ def take_results(state: SimState, results: Mapping[str, Tensor]) -> None:
     for name in ("energy", "stress"):
         if name in vars(state) and name in results:
             setattr(state, name, results[name])
+    if hasattr(state, "store_model_extras"):
+        state.store_model_extras(results)
