@@ -153,20 +153,29 @@ def added_to_openmm() -> float:
         return (cpu_seconds(lambda: biased.step(500)) - cpu_seconds(lambda: bare.step(500))) / 500
 
 
-def added_on_a_device() -> list[int]:
-    """Operations and waits, counted on the tests' stand-in for a GPU."""
+def added_on_a_device() -> list[float]:
+    """Operations and waits in the median step, counted on the tests' stand-in for a GPU."""
     sys.path.append(str(ROOT / "tests"))
-    import second_device
+    from second_device import DEVICE, counting, register
+    from two_atoms import functions_of, integrator_named
 
     from torch_ttmetad.torchsim import MetadynamicsModel
 
-    second_device.register()
-    inner, state = free_batch(8, second_device.DEVICE)
-    model = MetadynamicsModel(inner, dihedral_bias().to(second_device.DEVICE))
-    model(state)
-    with second_device.counting() as seen:
-        model(state)
-    return [seen.ops, seen.syncs + seen.uploads]
+    def counts(integrator: object, model: object) -> np.ndarray:
+        dt, found = torch.tensor(0.01, device=DEVICE), []
+        init, step = functions_of(integrator, model, dt=dt, kT=dt)
+        state = init(start.clone())
+        for _ in range(25):
+            with counting() as seen:
+                state = step(state)
+            found.append([seen.ops, seen.syncs + seen.uploads])
+        return np.median(found, axis=0)
+
+    register()
+    (inner, start), nve = free_batch(8, DEVICE), integrator_named("nve")
+    model = MetadynamicsModel(inner, dihedral_bias().to(DEVICE))
+    with model.record(nve, new_folder(), pace=500) as integrator:
+        return (counts(integrator, model) - counts(nve, inner)).tolist()
 
 
 def serve() -> None:

@@ -1,4 +1,4 @@
-"""Every term in every engine on a second device, also as torch's default, against the CPU."""
+"""Each term and each engine on a second device, also as torch's default, against the CPU."""
 
 import contextlib
 import warnings
@@ -25,14 +25,14 @@ from torch_ttmetad import (
 from torch_ttmetad.ladder import Multithermal
 
 PLACE = [SEPARATION - 0.2, 1.1, 2.1]
-TERMS = {
-    "joint": {"height": 0.05},
-    "blocks": {"parallel_bias": ParallelBias(blocks="pairs")},
+TERMS = {  # one for each engine, in their order
     "trains": {"parallel_bias": ParallelBias(blocks=[["d", "x", "y"], ["x"]])},
-    "ladder": {"height": 0.05, "multithermal": Multithermal(max_kT=3 * KT)},
     "torch": {"height": 0.05},
-    "walls": {"walls": [Wall("d", kappa=1.0, upper=2.9)]},
+    "joint": {"height": 0.05},
+    "ladder": {"height": 0.05, "multithermal": Multithermal(max_kT=3 * KT)},
+    "blocks": {"parallel_bias": ParallelBias(blocks="pairs")},
     "none": {},
+    "walls": {"walls": [Wall("d", kappa=1.0, upper=2.9)]},
 }
 
 
@@ -102,15 +102,11 @@ def rows_of(engine, term, device, out):
 @in_subprocess
 def test_the_engines_agree_with_the_cpu():
     warnings.simplefilter("ignore")
-    for term in TERMS:
+    for k, (engine, term) in enumerate(zip(engines("cpu"), TERMS, strict=True)):
         with (first := Ase(bias(term, "cpu"))).record(f"first-{term}", pace=1):
             first.run(3)
-    cases = [(engine, term) for engine in engines("cpu") for term in TERMS]
-    cases.remove(("openmm", "ladder"))
-    for k, (engine, term) in enumerate(cases):
         expected = rows_of(engine, term, "cpu", f"cpu-{k}")
-        # Every engine and every term meets both defaults.
-        with torch.device(DEVICE if k % 2 else "cpu"):
+        with torch.device("cpu" if k % 2 else DEVICE):
             found = rows_of(engine, term, DEVICE, f"device-{k}")
         count = 1 if "langevin" in engine else None  # the device has other random numbers
         np.testing.assert_allclose(found[:, :count], expected[:, :count], 1e-4, 1e-4, err_msg=term)

@@ -51,9 +51,10 @@ class TorsionChain(nn.Module):
         return [Variable(f"x{k}", bounds, True, quantity="angle") for k in range(len(self.wells))]
 
     def _alone(self, angles: Tensor) -> Tensor:
-        weight, centre, concentration = self.wells.unbind(-1)
-        depth = concentration * (torch.cos(angles.unsqueeze(-1) - centre) - 1)
-        return -(weight * depth.exp()).sum(-1).log()
+        # The wells come before the angles, since torch is slow along a short last dimension.
+        weight, centre, concentration = self.wells.permute(2, 1, 0).contiguous().unbind()
+        cosines = torch.cos(angles.unsqueeze(-2) - centre)
+        return -(weight.log() - concentration).addcmul(concentration, cosines).exp().sum(-2).log()
 
     def forward(self, angles: Tensor) -> Tensor:
         """The energy, as `chain(angles)`.

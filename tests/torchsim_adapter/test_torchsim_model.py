@@ -363,3 +363,19 @@ def test_a_ladders_columns_give_the_exact_mean_energy_of_harmonic_atoms():
     energies = rows["ttmetad.potential"] / kT
     assert np.average(energies, weights=weights) == pytest.approx(3, rel=0.05)
     assert energies.mean() > 5
+
+
+def test_the_kernel_and_autograd_agree_on_systems_of_several_sizes_and_on_slabs():
+    systems = [bulk("Ar", "fcc", a=5.3).repeat((count, 2, 2)) for count in (2, 1, 3)]
+    for atoms in systems:
+        atoms.rattle(0.2, seed=0)
+    state, model = ts.initialize_state(systems, CPU, torch.float64), biased(per_atom_energies=True)
+    model.metad.deposit([[0.37, 1.0], [0.4, 1.2]])
+    by_autograd = MetadynamicsModel(model.model, model.metad, forces="autograd")
+    for state.pbc in [True, False] + [[True, False, True]] * (not IS_TORCHSIM_0_3):
+        found = model(state)
+        torch.testing.assert_close(found, by_autograd(state), rtol=1e-5, atol=1e-6)
+        box = state.cell[2].T * torch.as_tensor(state.pbc).expand(3)[:, None]
+        expected = model.metad(state.positions[12:] / 10, box / 10) / 96.485332
+        assert found["energy"][2] - model.unbiased["energy"][2] == pytest.approx(expected, abs=1e-6)
+        assert expected > 1e-3

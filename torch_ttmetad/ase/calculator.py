@@ -215,9 +215,14 @@ class MetadynamicsCalculator(Calculator):
 
         for name in properties or ["energy"]:
             ask("energy" if name == "free_energy" else name)
-        known = found.keys() & {"energy", "forces"}
+        known = [] if has_moved else found.keys() & {"energy", "forces"}
         if has_moved or not all(np.array_equal(found[k], self._unbiased[k]) for k in known):
-            self.atoms, self.results = atoms.copy(), {}
+            copy = getattr(inner, "atoms", None)  # a second one would cost as much as the bias
+            is_copy = isinstance(copy, Atoms) and copy is not atoms
+            self.atoms = copy if is_copy and _geometry(copy) == _geometry(atoms) else atoms.copy()
+            self.results = {}
+        elif self._revision == self.metad.revision and {*properties} <= {"energy", "forces"}:
+            return
         elif known:  # some calculators forget one result when they work out another
             found = self._unbiased | found
         for name in ("forces", "energy"):

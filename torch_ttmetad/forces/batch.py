@@ -120,7 +120,7 @@ class BatchForces:
         atoms: if given, those of `atoms_used`.
         """
         check_route(forces)
-        cvs = metad.all_cvs
+        cvs, width = metad.all_cvs, len(metad.all_axes)
         are_values = all(isinstance(cv, Variable) for cv in cvs)
         in_torch = [] if are_values else [cv.name for cv in cvs if not can_compile([cv])]
         if forces == "compiled" and in_torch:
@@ -131,8 +131,7 @@ class BatchForces:
         if forces == "autograd" or (in_torch and metad.device.type != "cpu"):
             return cls(metad, atoms=atoms)
         if in_torch:
-            kernel = CompiledBias(metad.bias, metad.walls, len(metad.all_axes))
-            return cls(metad, kernel, atoms=atoms)
+            return cls(metad, CompiledBias(metad.bias, metad.walls, width), atoms=atoms)
         chosen, used = cls(metad, atoms=atoms), None if are_values else atoms_used(cvs)
         chosen._batch = CompiledBatch(metad, used)
         chosen._always_compiles = forces == "compiled" or metad.device.type == "cpu"
@@ -254,8 +253,8 @@ class BatchForces:
             raise InputError(f"potential: expected energies of shape [{len(at)}], got {shape}")
         forces = found.forces
         if own.requires_grad:
-            scale = torch.ones_like(own) if ladder is None else ladder.scale(own)
-            [gradient] = torch.autograd.grad(own, leaf, scale, allow_unused=True)
+            scaled = own if ladder is None else own * ladder.scale(own)
+            [gradient] = torch.autograd.grad(scaled.sum(), leaf, allow_unused=True)
             forces = forces if gradient is None else forces - gradient
         return found._replace(forces=forces, potential=None if ladder is None else own.detach())
 
