@@ -147,7 +147,7 @@ class Ladder(ResizableModule):
         done, at_each = self.rounds.tolist()
         self._set(rounds=np.array([done + 1, at_each]))
         if done < _STATIONS * at_each:
-            self._survey(*divmod(done, at_each), at_each, float(energies.mean()))
+            self._survey(done // at_each, done % at_each, at_each, float(energies.mean()))
             return
         # A rung that gets more than its share loses weight, by ever smaller steps.
         gain = _GAIN / (done - _STATIONS * at_each + _GAIN * len(self.scales))

@@ -377,5 +377,6 @@ def test_the_kernel_and_autograd_agree_on_systems_of_several_sizes_and_on_slabs(
         torch.testing.assert_close(found, by_autograd(state), rtol=1e-5, atol=1e-6)
         box = state.cell[2].T * torch.as_tensor(state.pbc).expand(3)[:, None]
         expected = model.metad(state.positions[12:] / 10, box / 10) / 96.485332
-        assert found["energy"][2] - model.unbiased["energy"][2] == pytest.approx(expected, abs=1e-6)
+        added = found["energy"][2] - model.unbiased["energy"][2]
+        np.testing.assert_allclose(added, expected, atol=1e-6)
         assert expected > 1e-3

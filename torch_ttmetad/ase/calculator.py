@@ -99,7 +99,8 @@ class MetadynamicsCalculator(Calculator):
         3
     """
 
-    _last_bias: tuple[tuple, tuple] | None = None  # where the bias was evaluated, and its results
+    # Where the bias was evaluated last, and its energy, forces and virial there.
+    _last_bias: tuple[object, tuple[float, np.ndarray, np.ndarray]] | None = None
 
     def __init__(self, calculator: BaseCalculator, metad: TTMetadynamics | PathLike) -> None:
         super().__init__()
@@ -118,7 +119,7 @@ class MetadynamicsCalculator(Calculator):
         self._last_momenta = np.zeros(0)
 
     @property
-    def calculator(self) -> BaseCalculator:
+    def calculator(self) -> Any:
         return vars(self)["calculator"]
 
     @calculator.setter
@@ -130,9 +131,11 @@ class MetadynamicsCalculator(Calculator):
     @property
     def metad(self) -> TTMetadynamics:
         """The living bias. A config becomes one when it is first needed, for the atoms of then."""
-        if self._source.metad is None and self._attached is None:
+        if self._source.metad is not None:
+            return self._source.metad
+        if self._attached is None:
             raise InputError("metad: a config needs its atoms; first set atoms.calc")
-        return self._source.metad or self._build(self._attached)
+        return self._build(self._attached)
 
     @property
     def unbiased(self) -> dict[str, Any]:
@@ -211,13 +214,13 @@ class MetadynamicsCalculator(Calculator):
         def ask(name: str) -> None:
             method = _METHODS.get(name)
             value = getattr(inner, method)(atoms) if method else inner.get_property(name, atoms)
-            found.update(inner.results | {name: value})
+            found.update({**inner.results, name: value})
 
         for name in properties or ["energy"]:
             ask("energy" if name == "free_energy" else name)
         known = [] if has_moved else found.keys() & {"energy", "forces"}
         if has_moved or not all(np.array_equal(found[k], self._unbiased[k]) for k in known):
-            copy = getattr(inner, "atoms", None)  # a second one would cost as much as the bias
+            copy: Any = getattr(inner, "atoms", None)  # a second one would cost as much as the bias
             is_copy = isinstance(copy, Atoms) and copy is not atoms
             self.atoms = copy if is_copy and _geometry(copy) == _geometry(atoms) else atoms.copy()
             self.results = {}
@@ -345,8 +348,8 @@ class MetadynamicsCalculator(Calculator):
         adapter = self._bias(atoms)[0]
         source.check_is_alone(_biases_in(self.calculator), "wrap the bare calculator")
         source.check_structure(lambda: described(atoms))
-        if isinstance(getattr(dynamics, "temp", None), float):
-            source.require_temperature(dynamics.temp / ase_units.kB)
+        if isinstance(kT := getattr(dynamics, "temp", None), float):
+            source.require_temperature(kT / ase_units.kB)
         temperature = source.temperature_check()
         check_temperature(dynamics, temperature)
         constraints = constraints_of(dynamics)

@@ -48,7 +48,7 @@ class Adapter:
 
     def periodic(self) -> list[bool]:
         """Which directions of the last box are periodic."""
-        return list(self._evaluator.box.any(axis=1).tolist())
+        return [bool(row.any()) for row in self._evaluator.box]
 
     def check_cvs_can_move(self, positions: np.ndarray, constraints: Constraints) -> None:
         """`positions` are (all atoms, 3), in the box that `compute` saw last."""

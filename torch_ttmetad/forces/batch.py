@@ -243,8 +243,8 @@ class BatchForces:
         if slots is not None:
             forces = torch.zeros_like(positions).index_copy_(-2, slots, forces)
         bias, energy = (torch.from_numpy(rows[:, width + k].reshape(batch)) for k in range(2))
-        values, terms = torch.from_numpy(values.reshape(*batch, width)), torch.from_numpy(terms)
-        return Evaluation(values, bias, energy, terms, forces, virial)
+        measured = torch.from_numpy(values.reshape(*batch, width))
+        return Evaluation(measured, bias, energy, torch.from_numpy(terms), forces, virial)
 
     def _with_potential(self, found: Evaluation, potential: Potential, at: Tensor) -> Evaluation:
         own, ladder = potential(leaf := at.detach().requires_grad_()), self._metad.ladder
