@@ -41,8 +41,7 @@ LADDER = """
 temperature = 1.2
 [[cv]]
 name = "volume"
-kind = "cell"
-component = "volume"
+kind = "volume"
 bias = false
 [metadynamics]
 pace = 100

@@ -116,8 +116,7 @@ class BiasFix(ExternalFix):
         self._team = Team()
         if ranks := self.processes.compiled_ranks():
             self._team.join(ranks, evaluator.positions.size)
-            if evaluator._cvs is not None:
-                evaluator._cvs.share_pair_sums(ranks)
+            evaluator.share_pair_sums(ranks)
         self._sums_in_python = self.processes.ranks_per_walker > 1 and not ranks
         # Inside the lmp program nothing tells us that a run has ended, to hand its hills in.
         is_alone = self.processes.walkers == 1 and not api.is_embedded

@@ -102,7 +102,7 @@ class AtomSubset:
         self._atoms, self._rows = atoms, {}
         self._n_atoms = int(atoms[-1]) + 1 if atoms is not None and len(atoms) else 0
         cvs = list(cvs)
-        self._needs_all = any(map(_reads_by_index, cvs))
+        self._needs_all = any(map(reads_by_index, cvs))
         if atoms is not None and not self._needs_all:
             for cv in cvs:
                 self._rows[cv] = torch.searchsorted(atoms.to(cv.atom_indices), cv.atom_indices)
@@ -124,7 +124,7 @@ class AtomSubset:
             HELD_ROWS.reset(token)
 
 
-def _reads_by_index(cv: CollectiveVariable) -> bool:
+def reads_by_index(cv: CollectiveVariable) -> bool:
     """Whether its code may see more positions than `select` gives it."""
     methods = {getattr(method, "__func__", None) for method in (cv.forward, cv.select)}
     ours = {CollectiveVariable.forward, CollectiveVariable.select, TorchCV.select}

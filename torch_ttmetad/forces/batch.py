@@ -11,7 +11,7 @@ from ..checks.batch_potential import Potential
 from ..checks.cvs import check_at_start, check_derived
 from ..cvs.base import CollectiveVariable, Variable
 from ..cvs.cell import CellCV
-from ..cvs.collection import AtomSubset, CVSet, _reads_by_index
+from ..cvs.collection import AtomSubset, CVSet, reads_by_index
 from ..cvs.graph import names_of
 from ..errors import InputError
 from ..geometry.periodic import as_lattice
@@ -61,7 +61,7 @@ def check_cvs_fit(cvs: Sequence[CollectiveVariable], n_atoms: int | None) -> Non
 
 def atoms_used(cvs: Sequence[CollectiveVariable]) -> np.ndarray | None:
     """Their sorted indices, or None if a CV may read any atom."""
-    if any(map(_reads_by_index, cvs)):
+    if any(map(reads_by_index, cvs)):
         return None
     return np.unique(np.array([k for cv in cvs for k in cv.atom_indices.tolist()], np.int64))
 

@@ -14,6 +14,7 @@ from ..errors import RunError, abridged
 from ..kernels.compiled_bias import CompiledBias
 from ..kernels.cvs.compiled_cvs import CompiledCVs, can_compile
 from ..kernels.cvs.layout import STRAIN_SIZE
+from ..kernels.cvs.team import Ranks
 from ..kernels.entry import forces_kernel
 from ..kernels.native import address
 from ..kernels.terms.parallel_hills import CompiledHills
@@ -101,6 +102,11 @@ class Evaluator:
     def check_again(self) -> None:
         """Let the next evaluation check the CVs as the first one does, for a new run."""
         self._jumps = None
+
+    def share_pair_sums(self, ranks: Ranks) -> None:
+        """From now on, all these MPI ranks must evaluate together."""
+        if self._cvs is not None:
+            self._cvs.share_pair_sums(ranks)
 
     def compiled_hills(self) -> CompiledHills | None:
         """For a run's only walker, if the kernel can do all of a step and of a hill."""

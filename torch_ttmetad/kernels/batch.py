@@ -18,7 +18,7 @@ from .cvs.compiled_cvs import CompiledCVs
 from .cvs.layout import STRAIN_SIZE
 from .entry import forces_kernel
 from .layout import plan_at
-from .native import address, c_caller, cached_c_function, compiled, doubles, fill
+from .native import address, c_caller, cached_c_function, compiled, doubles
 
 _WORTH_A_THREAD = 150.0  # microseconds
 _call = c_caller(types.void, types.int64)
@@ -76,11 +76,7 @@ class _Plan:
             bias.refresh()
             if cvs is not None:
                 cvs.refresh()
-                # Without a skin a pair list is built for each row, so that no result depends,
-                # even in its rounding, on the rows or the steps before it.
-                for owner in cvs._owners:  # noqa: SLF001
-                    if pairs := getattr(owner, "pairs", None):
-                        fill(pairs.record, reach=float(pairs.record["cutoff"][0]))
+                cvs.drop_skins()
             self.is_stale = False
         if cvs is None:
             return bias.rows(inputs)

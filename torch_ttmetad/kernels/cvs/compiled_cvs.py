@@ -72,6 +72,12 @@ class CompiledCVs:
         self._ranks = ranks
         self._lay_out()
 
+    def drop_skins(self) -> None:
+        """Build pair lists at each call, so that not even rounding depends on the calls before."""
+        for owner in self._owners:
+            if pairs := getattr(owner, "pairs", None):
+                pairs.record["reach"] = pairs.record["cutoff"]
+
     def _lay_out(self) -> None:
         self._owners: list[Any] = []
         self._anchors = [cv.image_anchor for cv in self._cvs]
