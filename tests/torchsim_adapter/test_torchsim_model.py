@@ -370,13 +370,13 @@ def test_the_kernel_and_autograd_agree_on_systems_of_several_sizes_and_on_slabs(
     for atoms in systems:
         atoms.rattle(0.2, seed=0)
     state, model = ts.initialize_state(systems, CPU, torch.float64), biased(per_atom_energies=True)
-    model.metad.deposit([[0.37, 1.0], [0.4, 1.2]])
     by_autograd = MetadynamicsModel(model.model, model.metad, forces="autograd")
     for state.pbc in [True, False] + [[True, False, True]] * (not IS_TORCHSIM_0_3):
-        found = model(state)
-        torch.testing.assert_close(found, by_autograd(state), rtol=1e-5, atol=1e-6)
         box = state.cell[2].T * torch.as_tensor(state.pbc).expand(3)[:, None]
-        expected = model.metad(state.positions[12:] / 10, box / 10) / 96.485332
+        last = state.positions[12:] / 10, box / 10
+        model.metad.deposit(model.metad.cvs(*last) - 0.02)
+        found, expected = model(state), model.metad(*last) / 96.485332
+        torch.testing.assert_close(found, by_autograd(state), rtol=1e-5, atol=1e-6)
         added = found["energy"][2] - model.unbiased["energy"][2]
         np.testing.assert_allclose(added, expected, atol=1e-6)
         assert expected > 1e-3
