@@ -369,7 +369,10 @@ def test_the_kernel_and_autograd_agree_on_systems_of_several_sizes_and_on_slabs(
     systems = [bulk("Ar", "fcc", a=5.3).repeat((count, 2, 2)) for count in (2, 1, 3)]
     for atoms in systems:
         atoms.rattle(0.2, seed=0)
-    state, model = ts.initialize_state(systems, CPU, torch.float64), biased(per_atom_energies=True)
+    state, model = (
+        ts.initialize_state(systems, CPU, torch.float64),
+        biased(epsilon=0.0, per_atom_energies=True),
+    )
     by_autograd = MetadynamicsModel(model.model, model.metad, forces="autograd")
     for state.pbc in [True, False] + [[True, False, True]] * (not IS_TORCHSIM_0_3):
         box = state.cell[2].T * torch.as_tensor(state.pbc).expand(3)[:, None]
