@@ -17,6 +17,7 @@ bath = {"temperature_K": 300, "friction": 0.01 / units.fs, "fixcm": False}
 dynamics = md.Langevin(atoms, 2 * units.fs, trajectory="md.traj", loginterval=20, **bath)
 with atoms.calc.record(dynamics, "run", pace=20, stride=5):
     dynamics.run(int(sys.argv[1]) if sys.argv[1:] else 30_000)
-states = reweight("run").states(energy_unit="kcal/mol")
-print(states)
+ensemble = reweight("run")
+states = ensemble.states(energy_unit="kcal/mol")
+print(states, *ensemble.warnings(), sep="\n")
 states.write_structures("conformers", "md.traj")

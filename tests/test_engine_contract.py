@@ -1,6 +1,7 @@
 """What every engine's adapter must do, on two free atoms under a bias on their distance."""
 
 import signal
+import tomllib
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -464,6 +465,17 @@ def test_a_run_without_a_bias_logs_its_cvs_and_obeys_its_walls(engine, walls):
         assert colvar["ttmetad.walls"][0] == pytest.approx(96.485 * (SEPARATION - 2.9) ** 2, 1e-4)
     if walls and engine is not Langevin:
         assert_bias_acts(metad, simulation)
+
+
+@each_engine
+def test_a_run_without_a_bias_ends_with_advice(engine, capfd):
+    units = {"energy_unit": "eV", "length_unit": "angstrom"}
+    wall = Wall("d", kappa=1.0, upper=2.9)
+    metad = TTMetadynamics([], kT=KT, logged=[Distance("d", (0, 1))], walls=[wall], **units)
+    record(engine(metad), 40, stride=1)
+    advice = tomllib.loads(capfd.readouterr().err.partition("# Lines for")[2].partition("\n")[2])
+    (low, high), sigma = (float(x.split()[0]) for x in advice["bounds"]), advice["sigma"].split()
+    assert low < SEPARATION < high and sigma[1] == "angstrom" and 0 < float(sigma[0]) < 1
 
 
 def test_ase_evaluates_the_bias_once_a_step():

@@ -7,10 +7,11 @@ import sys
 import warnings
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 import torch
-from helpers import EXAMPLES
+from helpers import EXAMPLES, ROOT
 
 from torch_ttmetad import MetadynamicsWarning, load, reweight
 from torch_ttmetad.cli.main import main
@@ -104,7 +105,7 @@ def run_program(monkeypatch, capsys):
 
 
 def test_no_program_is_left_out():
-    others = {"build_peptides.py", "learn_a_cv.py", "torsion_chain.py"}
+    others = {"build_peptides.py", "conformers.py", "learn_a_cv.py", "torsion_chain.py"}
     assert {path.name for path in EXAMPLES.glob("*.py")} == {*ENGINE_PROGRAMS, *others}
 
 
@@ -123,6 +124,16 @@ def test_an_engine_s_program_prints_its_run_s_free_energy(program, run_program):
         np.testing.assert_allclose(printed, np.log(shares.max() / shares), atol=0.051)
     assert low < edges[printed.argmin() :][:2].mean() < high
     assert metad.n_hills >= 10
+
+
+def test_the_conformers_are_listed_and_written_as_the_page_shows(run_program):
+    out, example = run_program("conformers.py", "400")
+    anti = example["states"][0]
+    assert out.startswith(example["states"].table())
+    angle = ase.io.read("conformers/state-1.xyz").get_dihedral(0, 1, 2, 3)
+    assert angle == pytest.approx(180, abs=25) and abs(anti.centre["torsion_1_2"]) > 2.8
+    code = (EXAMPLES / "conformers.py").read_text().partition("\n\n")[2]
+    assert code in (ROOT / "docs/conformers.md").read_text()
 
 
 def test_the_torsion_chain_comes_near_its_exact_free_energies(run_program):

@@ -8,7 +8,7 @@ import lazy_loader
 
 from . import _modules
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _modules.install_finder()
 

@@ -113,6 +113,10 @@ class Ladder(ResizableModule):
         done, at_each = self.rounds.tolist()
         return int(max(0, _STATIONS * at_each - done))
 
+    def has_heated(self) -> bool:
+        done, at_each = self.rounds.tolist()
+        return bool(done >= at_each)
+
     def aims(self) -> np.ndarray:
         """The share of the time that each rung should get."""
         shares = np.ones(len(self.scales))

@@ -143,6 +143,13 @@ def test_a_crystal_that_melts_is_named_also_after_a_restart(capfd):
     assert sum("the crystal has melted" in text for text in reweight("run").warnings()) == 2
 
 
+def test_a_lattice_that_melts_before_any_heat_is_a_liquid():
+    start = CRYSTAL.format(n=3).replace("fcc 1.05", "fcc 0.5")
+    config = ALONE.replace("0.2", "2").replace("0.4", "2.2") + QUICK.format(pace=50, stride=50)
+    run(f"{start}{FIX}fix move all nve\nfix bath all langevin 2 2 0.2 3\nrun 3000\n", config)
+    assert not RunFolder("run").findings() and not table("run/COLVAR")["ttmetad.changes"].any()
+
+
 def test_the_compiled_callback_writes_the_rows_that_python_would(monkeypatch):
     script, config = f"{START}{TETHER}{FIX}{BATH}run 8000\n", CONFIG.replace("10", "200") + LADDER
     for out, quiet in (("compiled", 10**9), ("python", 0)):

@@ -14,8 +14,9 @@ from two_atoms import Ase, TorchSim, bias_on
 from torch_ttmetad import InputError, ParallelBias, TTMetadynamics, load, reweight, run_langevin
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.models import TorsionChain
+from torch_ttmetad.store.run_folder import RunFolder
 
-SAMPLES = sorted((ROOT / "tests/samples").iterdir())
+SAMPLES = sorted(path.parent for path in ROOT.glob("tests/samples/*/expected.json"))
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ttmetad.MetadynamicsWarning")
 
 
@@ -143,3 +144,29 @@ def test_a_pickled_calculator_and_model_of_version_2_evaluate_and_record():
         with simulation.record(name):
             simulation.run(4)
         assert load(name).n_hills == 2 + 1
+
+
+def test_a_ladder_and_an_unbiased_run_of_version_3_open_and_resume():
+    shutil.copytree(ROOT / "tests/samples/version-3", ".", dirs_exist_ok=True)
+    known, rows = recorded("ladder"), table("ladder/COLVAR")
+    fresh = RunFolder("ladder").new_metadynamics()
+    fresh.load_state_dict(torch.load("state.pt", weights_only=True))
+    for metad in (load("ladder"), fresh, torch.load("module.pt", weights_only=False)):
+        torch.testing.assert_close(metad.bias(doubles(known["points"])), doubles(known["bias"]))
+        torch.testing.assert_close(
+            metad.scale(doubles(known["energies"])), doubles(known["scales"])
+        )
+    hot = reweight("ladder", kT=2 * fresh.kT)
+    np.testing.assert_allclose(hot.weights, known["hot_weights"], rtol=1e-4, atol=1e-12)
+    assert "canonical fluctuations" in hot.warnings()[0]
+    config = Path("ladder.toml").read_text()
+    run(
+        resumed("at-6000.restart", known["dynamics"] + "run 100\n"),
+        config,
+        "--resume",
+        out="ladder",
+    )
+    for name, column in table("ladder/COLVAR").items():
+        np.testing.assert_allclose(column[-1], rows[name][len(column) - 1], rtol=1e-3, atol=1e-3)
+    plain = reweight("unbiased", discard=0)
+    assert plain.names == ["phi"] and plain.effective_sample_size == pytest.approx(11)

@@ -1,4 +1,4 @@
-"""Following, through a run with a ladder, what heat has changed since its start."""
+"""Following, through a run with a ladder, what heat has changed since the heating began."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -28,23 +28,31 @@ class HeatLog:
         self._told: set[int] = set()
 
     def begin(self, metad: TTMetadynamics, path: Path | None) -> None:
-        """The first configuration is kept at `path`, for the run to compare with once resumed."""
-        start = dict(
-            zip(("positions", "boxes"), map(torch.from_numpy, self._snapshot()), strict=True)
-        )
-        if path is None:
-            return
-        if path.exists():
-            start = read_restart(path, start)[1]
+        """The last cold configuration is kept at `path`, for a resumed run to compare with."""
+        self._metad, self._path, self._cold = metad, path, self._snapshot()
+        self._is_kept = path is not None and path.exists()
+
+    def _watch(self, path: Path) -> None:
+        cold = dict(zip(("positions", "boxes"), map(torch.from_numpy, self._cold), strict=True))
+        if self._is_kept:
+            cold = read_restart(path, cold)[1]
         else:
-            write_restart(path, 0, start)
-        for positions, box in zip(*start.values(), strict=True):
-            self._watches.append(HeatWatch(self._system, metad, positions.numpy(), box.numpy()))
+            write_restart(path, 0, cold)
+        for positions, box in zip(*cold.values(), strict=True):
+            self._watches.append(
+                HeatWatch(self._system, self._metad, positions.numpy(), box.numpy())
+            )
 
     def look(self, step: int, rounds: int) -> np.ndarray:
         """Call once a round. Returns each walker's kinds of change, summed."""
         positions, boxes = self._snapshot()
         codes, before, self._looks = np.zeros(len(positions)), self._looks, {}
+        assert self._metad.ladder is not None
+        if not self._metad.ladder.has_heated():  # a lattice that melts by itself is meant to
+            self._cold, self._is_kept = (positions.copy(), boxes.copy()), False
+            return codes
+        if self._path is not None and not self._watches:
+            self._watch(self._path)
         if positions.shape[1] != len(self._system.ids):  # atoms have come or gone
             return codes
         for walker, watch in enumerate(self._watches):

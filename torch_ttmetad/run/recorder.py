@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..forces.sample import Sample
+from ..io.files import PathLike
 from ..metadynamics import Hills, TTMetadynamics
 from ..store.rollback import Moment
 from ..store.run_folder import Layout
@@ -29,7 +30,7 @@ class Recorder(ABC):
     `next_event`, or at every step.
     """
 
-    out: object
+    out: PathLike
     layout: Layout
     metad: TTMetadynamics
     settings: RunSettings
