@@ -60,26 +60,31 @@ class Section:
 TOP = Section(
     "Top level",
     {
-        "temperature": Key("temperature", "that of the script's thermostat", REQUIRED),
+        "temperature": Key("temperature", "The temperature of the thermostat.", REQUIRED),
         "units": Key(
             "text",
-            '`"real"` or `"metal"`: bare numbers are in these LAMMPS units, in '
-            "[every engine](engines.md#one-config-for-all)",
+            'The LAMMPS units of bare numbers, `"real"` or `"metal"`, in '
+            "[every engine](engines.md#one-config-for-all).",
             shown="the script's",
         ),
         "topology": Key(
             "text",
-            "a [structure file](analysis.md#structure-files), for [selections](#selections)",
+            "A [structure file](first-look.md#structure-files), for [selections](#selections).",
         ),
     },
 )
 WALL = Section(
     "`[[wall]]`",
     {
-        "cv": Key("text", "the name of a biased or logged CV", REQUIRED),
-        "kappa": Key("energy", "an energy, per square of the CV's unit in the script", REQUIRED),
-        "lower": Key("cv", "where the wall below begins"),
-        "upper": Key("cv", "and the wall above; give one or both, and both on a periodic CV"),
+        "cv": Key("text", "The name of a biased or logged CV.", REQUIRED),
+        "kappa": Key(
+            "energy",
+            'The stiffness, such as `"150 kJ/mol/nm^2"`. '
+            "A plain energy is per square of the CV's unit in the script.",
+            REQUIRED,
+        ),
+        "lower": Key("cv", "Where the wall below begins."),
+        "upper": Key("cv", "Where the wall above begins. A periodic CV needs both."),
     },
     Wall,
 )
@@ -88,21 +93,21 @@ METADYNAMICS = Section(
     {
         "height": Key(
             "energy",
-            "of the first joint hill; 0 leaves the parallel bias alone",
+            "The height of the first joint hill. Set it to 0 to use only the parallel bias.",
             REQUIRED,
             "0 with `blocks`, else required",
         ),
-        "bias_factor": Key("factor", "above 1; `inf` is plain metadynamics", REQUIRED),
-        "pace": Key("count", "steps between hills", DEFAULT_PACE),
-        "smoothing": Key("cv", "the width of a Gaussian that blurs the bias", 0.0),
+        "bias_factor": Key("factor", "A number above 1. `inf` gives plain metadynamics.", REQUIRED),
+        "pace": Key("count", "The steps between hills.", DEFAULT_PACE),
+        "smoothing": Key("cv", "The width of a Gaussian that blurs the bias.", 0.0),
         "basis_size": Key(
             "plain",
-            "Fourier functions of the joint hills for each CV, an odd number",
+            "The odd number of Fourier functions for each CV of the joint hills.",
             shown="from `sigma`",
         ),
         "freeze_at": Key(
             "count",
-            "no hill falls after this step, even if the counter is reset later",
+            "No hill falls after this step.",
             limits=(0,),
         ),
     },
@@ -118,11 +123,13 @@ PARALLEL_BIAS = Section(
         ),
         "height": Key(
             "energy",
-            "what the blocks share at each deposition",
+            "The height that the blocks share at each deposition.",
             shown="0.5 kT times the number of `blocks`, else as in `[metadynamics]`",
         ),
-        "bias_factor": Key("factor", "of each block's bias", shown="as in `[metadynamics]`"),
-        "sigma": Key("cv", "one value, or one for each biased CV", shown="the CVs' own"),
+        "bias_factor": Key(
+            "factor", "The bias factor of each block.", shown="as in `[metadynamics]`"
+        ),
+        "sigma": Key("cv", "One width, or one for each biased CV.", shown="the CVs' own"),
     },
     ParallelBias,
 )
@@ -139,22 +146,26 @@ SKETCH = Section(
             Sketch.method,
         ),
         "max_rank": Key(
-            "plain", "the cap on a train's ranks", shown=f"`rank` if given, else {DEFAULT_MAX_RANK}"
+            "plain",
+            "The cap on a train's ranks.",
+            shown=f"`rank` if given, else {DEFAULT_MAX_RANK}",
         ),
         "rank": Key(
-            "plain", "of the random sketch", shown="a fifth, and at least 10, above the cap"
+            "plain",
+            "The rank of the random sketch.",
+            shown="a fifth, and at least 10, above the cap",
         ),
         "tolerance": Key(
             "plain",
-            "the share of the squared singular values that each bond may drop",
+            "The share of the squared singular values that each bond may drop.",
             Sketch.tolerance,
         ),
         "every": Key(
             "plain",
-            "hills between compressions",
-            shown="from the sketch's work: 200 for 2 CVs, about 1,000 for many",
+            "The hills between compressions.",
+            shown="200 to about 1,000",
         ),
-        "seed": Key("plain", "of the random sketches", Sketch.seed),
+        "seed": Key("plain", "The seed of the random sketches.", Sketch.seed),
     },
     Sketch,
 )
@@ -163,7 +174,7 @@ WALKERS = Section(
     {
         "count": Key(
             "count",
-            "the MPI ranks are split evenly into this many [walkers](production.md#walkers)",
+            "The MPI ranks are split evenly into this many [walkers](production.md#walkers).",
             1,
             limits=(1, MAX_WALKERS),
         ),
@@ -174,7 +185,7 @@ OUTPUT = Section(
     {
         "stride": Key(
             "count",
-            "steps between COLVAR rows",
+            "The steps between COLVAR rows.",
             shown=f"{DEFAULT_STRIDE}, or `pace` if that is less",
         ),
     },
@@ -182,25 +193,31 @@ OUTPUT = Section(
 POTENTIAL = Section(
     "`[potential]`",
     {
-        "file": Key("text", "a TorchScript module"),
+        "file": Key("text", "A TorchScript module."),
         "factory": Key(
             "text",
-            'or `"FILE.py:function"`, which returns a torch potential or an ASE calculator',
+            'Or `"FILE.py:function"`, which returns a torch potential or an ASE calculator.',
         ),
-        "elements": Key("plain", "for an ASE calculator: the elements of LAMMPS's types 1, 2, ..."),
+        "elements": Key(
+            "plain", "The elements of LAMMPS's types 1, 2, ..., for an ASE calculator."
+        ),
         "charge": Key(
-            "plain", "for an ASE calculator: the total, in e", shown="the sum of LAMMPS's charges"
+            "plain",
+            "The total charge in e, for an ASE calculator.",
+            shown="the sum of LAMMPS's charges",
         ),
         "spin": Key(
             "plain",
-            "for an ASE calculator: the multiplicity 2S + 1, so 1 for a singlet",
+            "The multiplicity 2S + 1, for an ASE calculator.",
             shown="the calculator's",
         ),
         "energy_unit": Key(
-            "plain", "the potential's own", shown="the script's; eV for a calculator"
+            "plain", "The potential's unit of energy.", shown="the script's; eV for a calculator"
         ),
         "length_unit": Key(
-            "plain", "the potential's own", shown="the script's; angstrom for a calculator"
+            "plain",
+            "The potential's unit of length.",
+            shown="the script's; angstrom for a calculator",
         ),
     },
 )

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
 from ...errors import abridged
 from ...io.progress import progress_bar
-from ...store.run_folder import as_hills
 from ..plots import BLUE, GREY
 from ..weights import WeightedRun
 
@@ -37,7 +37,7 @@ def block_shares(run: WeightedRun) -> BlockShares | None:
     for count, metad in run.folder.history(hills, progress_bar("following the blocks", counts)):
         if count < len(hills):
             same_round = hills[count : np.searchsorted(rounds, rounds[count], side="right")]
-            points = metad.bias.points(as_hills(same_round, metad).values)
+            points = metad.bias.points(torch.from_numpy(same_round["values"].copy()))
             term = metad.bias.named_terms()["parallel"]
             # A small tensor that is kept pins the freed coefficients beside it in the heap.
             rows.append(term.shares(term.components(points)).mean(0).tolist())
