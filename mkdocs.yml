@@ -12,8 +12,17 @@ validation:
 # Paths are from the top of the repository: see docs/site/layout.py.
 nav:
   - Overview: README.md
-  - Tutorial: docs/tutorial.md
-  - docs/theory.md
+  - Learning:
+      - docs/tutorial.md
+      - docs/conformers.md
+      - docs/theory.md
+      - docs/examples.md
+      - docs/plumed.md
+  - Choosing CVs:
+      - docs/first-look.md
+      - docs/cvs.md
+      - docs/neighbour-cvs.md
+      - docs/custom-cvs.md
   - Running:
       - docs/settings.md
       - docs/config.md
@@ -21,12 +30,7 @@ nav:
       - docs/lammps-scripts.md
       - docs/engines.md
       - docs/production.md
-      - docs/plumed.md
-      - docs/examples.md
-  - Collective variables:
-      - docs/cvs.md
-      - docs/neighbour-cvs.md
-      - docs/custom-cvs.md
+      - docs/heating.md
   - Results:
       - docs/analysis.md
       - docs/export.md

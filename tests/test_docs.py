@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import ROOT
 
 import torch_ttmetad
@@ -14,6 +15,7 @@ from torch_ttmetad.config import cv_tables as config_cvs
 from torch_ttmetad.config import reading as config
 from torch_ttmetad.config import selections
 from torch_ttmetad.config.reference import updated
+from torch_ttmetad.units import Units
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -109,3 +111,19 @@ def test_commands_parse_and_links_lead_somewhere(page):
         target = page.parent / file if file else page
         assert target.exists(), file
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_recipes_give_a_restraint_and_a_path():
+    wall, path = blocks((ROOT / "docs/cvs.md").read_text().partition("## Two recipes")[2], "toml")[
+        :2
+    ]
+    logged = '[[cv]]\nname = "{}"\nkind = "{}"\natoms = [1, 2]\nbias = false\n'
+    text = "temperature = 300\n[metadynamics]\nheight = 1\nbias_factor = 8\n" + wall + path
+    for k in (1, 2, 3):
+        text += logged.format(f"r{k}", "rmsd") + f"reference = [[0, 0, 0], [{2 * k}, 0, 0]]\n"
+    Path("config.toml").write_text(text + logged.format("d1", "distance"))
+    units = Units("kcal/mol", "angstrom")
+    metad = config.Config("config.toml").build(units, units.boltzmann(), lambda _: [1, 1])
+    positions = torch.tensor([[[0, 0, 0], [0, length, 0]] for length in (2.0, 4, 6)]).double()
+    assert metad.cvs(positions)[:, 0].tolist() == pytest.approx([1.09, 2, 2.91], abs=0.01)
+    assert metad(positions).tolist() == pytest.approx([10 * (d - 1.5) ** 2 for d in (2, 4, 6)])
