@@ -2,7 +2,7 @@
 
 import atexit
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -17,6 +17,9 @@ from torch_ttmetad.metadynamics import TTMetadynamics
 from torch_ttmetad.run.run import Options, Run
 from torch_ttmetad.run.source import BiasSource
 from torch_ttmetad.units import Units
+
+if TYPE_CHECKING:
+    from lammps import lammps
 
 
 class Attachment:
@@ -42,7 +45,7 @@ class Attachment:
 
 
 def attach(
-    lmp: Any,
+    lmp: "lammps",
     config: PathLike | TTMetadynamics,
     out: PathLike,
     *,
@@ -117,7 +120,7 @@ def attach(
 
 
 def attach_potential(
-    lmp: Any,
+    lmp: "lammps",
     potential: Any,
     *,
     elements: Sequence[str] | None = None,
@@ -175,7 +178,7 @@ def attach_potential(
     guard.install(fix)
 
 
-def _guard_with_box(lmp: Any) -> Guard:
+def _guard_with_box(lmp: "lammps") -> Guard:
     guard = Guard.of(lmp)
     if guard.api.setting("box_exist") != 1:
         raise InputError(

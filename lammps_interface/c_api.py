@@ -6,7 +6,7 @@ They go straight to C, so they work on any build since 2022, with or without its
 import ctypes
 from ctypes import c_char_p, c_double, c_int, c_void_p
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.lammps_interface.box import BOX_GLOBALS, fill_box
 from torch_ttmetad.run.processes import Processes
 from torch_ttmetad.units import REDUCED, Units
+
+if TYPE_CHECKING:
+    from lammps import lammps
 
 DYNAMICS, MINIMISING = 1, 2  # of lammps_is_running
 _GLOBAL, _SCALAR, _VECTOR, _VECTOR_SIZE = 0, 0, 1, 3  # of lammps_extract_fix and _compute
@@ -36,7 +39,7 @@ _UNIT_STYLES = {
 class LammpsApi:
     """`lmp` is a `lammps` object, or the SELF that a script's `python` command passes."""
 
-    def __init__(self, lmp: Any) -> None:
+    def __init__(self, lmp: "lammps") -> None:
         self.is_embedded = type(lmp).__name__ == "PyCapsule"
         if self.is_embedded:
             unwrap = ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object, c_char_p)

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch_ttmetad.errors import InputError
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
@@ -22,6 +22,9 @@ from torch_ttmetad.lammps_interface.script.preflight import (
 )
 from torch_ttmetad.lammps_interface.script.vocabulary import EVALUATE_ONLY, MOVE_THE_STEP
 from torch_ttmetad.run.processes import MpiProcesses, Processes
+
+if TYPE_CHECKING:
+    from lammps import lammps
 
 _BRANCHES = ("if", "jump", "include")
 # LAMMPS holds raw pointers into the fixes for as long as the process lives.
@@ -47,7 +50,7 @@ class Guard:
             self.processes = MpiProcesses(MPI.Comm.f2py(api.bind("get_mpi_comm", ctypes.c_int)()))
 
     @classmethod
-    def of(cls, lmp: Any) -> "Guard":
+    def of(cls, lmp: "lammps") -> "Guard":
         """`lmp` is a `lammps` object, or the SELF of a script's `python` command."""
         api = LammpsApi(lmp)
         if api.is_embedded:

@@ -5,11 +5,14 @@ import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch_ttmetad.errors import InputError, RunError
 from torch_ttmetad.run.processes import Processes
 from torch_ttmetad.run.processes import start_processes as start_engine_processes
+
+if TYPE_CHECKING:
+    from lammps import lammps
 
 _INSTALL = "install this package with its extra: pip install '.[lammps]'"
 _REFUSED = {
@@ -50,7 +53,7 @@ def walker_flags(flags: Sequence[str], processes: Processes, define_walker: bool
     )
 
 
-def open_lammps(flags: Sequence[str], processes: Processes) -> Any:
+def open_lammps(flags: Sequence[str], processes: Processes) -> "lammps":
     try:
         from lammps import lammps
     except ImportError:

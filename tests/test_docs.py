@@ -117,13 +117,14 @@ def test_the_recipes_give_a_restraint_and_a_path():
     wall, path = blocks((ROOT / "docs/cvs.md").read_text().partition("## Two recipes")[2], "toml")[
         :2
     ]
-    logged = '[[cv]]\nname = "{}"\nkind = "{}"\natoms = [1, 2]\nbias = false\n'
+    logged = '[[cv]]\nname = "{}"\nkind = "{}"\natoms = {}\nbias = false\n'
     text = "temperature = 300\n[metadynamics]\nheight = 1\nbias_factor = 8\n" + wall + path
     for k in (1, 2, 3):
-        text += logged.format(f"r{k}", "rmsd") + f"reference = [[0, 0, 0], [{2 * k}, 0, 0]]\n"
-    Path("config.toml").write_text(text + logged.format("d1", "distance"))
+        text += logged.format(f"r{k}", "rmsd", [1, 2, 3])
+        text += f"reference = [[0, 0, 0], [{2 * k}, 0, 0], [{k}, 0, 0]]\n"
+    Path("config.toml").write_text(text + logged.format("d1", "distance", [1, 2]))
     units = Units("kcal/mol", "angstrom")
-    metad = config.Config("config.toml").build(units, units.boltzmann(), lambda _: [1, 1])
-    positions = torch.tensor([[[0, 0, 0], [0, length, 0]] for length in (2.0, 4, 6)]).double()
-    assert metad.cvs(positions)[:, 0].tolist() == pytest.approx([1.09, 2, 2.91], abs=0.01)
+    metad = config.Config("config.toml").build(units, units.boltzmann(), lambda _: [1, 1, 1])
+    positions = torch.tensor([[[0, 0, 0], [0, 2 * k, 0], [0, k, 0]] for k in (1, 2, 3)]).double()
+    assert metad.cvs(positions)[:, 0].tolist() == pytest.approx([1.18, 2, 2.82], abs=0.01)
     assert metad(positions).tolist() == pytest.approx([10 * (d - 1.5) ** 2 for d in (2, 4, 6)])

@@ -25,6 +25,7 @@ from two_atoms import (
 )
 
 from torch_ttmetad import (
+    Coordination,
     Distance,
     InputError,
     MetadynamicsWarning,
@@ -36,6 +37,7 @@ from torch_ttmetad import (
     load,
     run_langevin,
 )
+from torch_ttmetad.cli.main import main
 from torch_ttmetad.lammps_interface import attach
 from torch_ttmetad.store.run_folder import RunFolder
 
@@ -476,6 +478,21 @@ def test_a_run_without_a_bias_ends_with_advice(engine, capfd):
     advice = tomllib.loads(capfd.readouterr().err.partition("# Lines for")[2].partition("\n")[2])
     (low, high), sigma = (float(x.split()[0]) for x in advice["bounds"]), advice["sigma"].split()
     assert low < SEPARATION < high and sigma[1] == "angstrom" and 0 < float(sigma[0]) < 1
+
+
+def test_a_start_from_another_definition_of_a_cv_is_told_of_and_reaches_the_report():
+    def contacts(r0):
+        return bias_on(Coordination("c", [0, 1], r0=r0, cutoff=4.5, bounds=(-2, 3)))
+
+    record(Ase(contacts(3.0)), 8)
+    simulation = Ase(contacts(3.5))
+    with (
+        pytest.warns(MetadynamicsWarning, match="had r0 = 3.0 there and has 3.5 here"),
+        simulation.record("second", pace=2, stride=1, start_from="run"),
+    ):
+        simulation.run(8)
+    assert main(["report", "second"]) == 0
+    assert "learned for another CV" in Path("second/report.html").read_text()
 
 
 def test_ase_evaluates_the_bias_once_a_step():

@@ -54,9 +54,8 @@ def warn_of_other_definitions(
                 is_same = math.isclose(was * scale, now, rel_tol=1e-4)
             else:
                 # Atoms may be numbered otherwise, and a formula's numbers are in its run's units.
-                is_free = key_type in ("atoms", "positions") or (key, length_scale == 1) == (
-                    "formula",
-                    False,
+                is_free = key_type in ("atoms", "positions") or (
+                    key == "formula" and length_scale != 1
                 )
                 is_same = is_free or "".join(str(was).split()) == "".join(str(now).split())
             if not is_same:

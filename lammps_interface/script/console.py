@@ -3,11 +3,14 @@
 import re
 from collections.abc import Sequence
 from ctypes import c_char_p
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch_ttmetad.errors import RunError
 from torch_ttmetad.lammps_interface.c_api import LammpsApi
 from torch_ttmetad.lammps_interface.script.commands import Command, split_words
+
+if TYPE_CHECKING:
+    from lammps import lammps
 
 _SCRATCH = "ttmetad_scratch"
 
@@ -15,7 +18,7 @@ _SCRATCH = "ttmetad_scratch"
 class Console:
     """`lmp` is a `lammps` object. LAMMPS's errors become a RunError that names file and line."""
 
-    def __init__(self, lmp: Any) -> None:
+    def __init__(self, lmp: "lammps") -> None:
         self._lmp = lmp
         # Before 3Nov2022 the module's own method takes any variable for a number, and frees it.
         self._text_of = LammpsApi(lmp).bind("extract_variable", c_char_p, c_char_p, c_char_p)

@@ -3,10 +3,13 @@
 import atexit
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch_ttmetad.errors import InputError, library_message
 from torch_ttmetad.lammps_interface.script.commands import Command
+
+if TYPE_CHECKING:
+    from lammps import lammps
 
 _PYTHON_MODELS = {"mliappy", "unified"}
 
@@ -26,7 +29,7 @@ def loads_python_model(command: Command) -> bool:
 class Packages:
     """`flags` are those that `lmp` was opened with."""
 
-    def __init__(self, lmp: Any, flags: Sequence[str]) -> None:
+    def __init__(self, lmp: "lammps", flags: Sequence[str]) -> None:
         self._lmp, self._has_kokkos = lmp, starts_kokkos(flags)
         self._is_coupled = False
 

@@ -18,8 +18,9 @@ def segments(run: Command, current_step: Callable[[], int]) -> Iterator[Command]
         steps = min(remaining, interval)
         remaining -= steps
         # Of a repeated keyword the last counts. The first set-up and the last summary are full.
-        overrides = ["pre", "yes"] * (is_first and "pre" in options)
-        overrides += ["post", "yes"] * (remaining == 0 and "post" in options)
+        overrides = ["pre", "yes"] if is_first and "pre" in options else []
+        if remaining == 0 and "post" in options:
+            overrides += ["post", "yes"]
         yield Command.from_words(["run", str(steps), *options, *overrides], run.origin)
         is_first = False
 

@@ -127,3 +127,11 @@ sigma = 0.02
     np.testing.assert_allclose(*np.loadtxt("printed.txt"), rtol=1e-5)
     one, other = (systems.frames(f"{name}.dump")[60][:, 3:] for name in ("one", "several"))
     np.testing.assert_allclose(other, one, atol=1e-3)
+
+
+def test_a_plane_has_no_images_across_its_thin_box():
+    script = "units lj\ndimension 2\nlattice hex 0.9\nregion box block 0 8 0 5 -0.5 0.5\n"
+    script += f"create_box 1 box\ncreate_atoms 1 box\nmass 1 1\n{FIX}fix move all nve\nrun 1\n"
+    config = 'temperature = 0.1\n[[cv]]\nname = "q6"\nkind = "steinhardt"\natoms = "all"\n'
+    run(script, config + "cutoff = 1.5\nbias = false\n")
+    assert np.loadtxt("run/COLVAR", ndmin=2)[0, 1] == pytest.approx(0.7408, abs=1e-4)  # a hexagon's

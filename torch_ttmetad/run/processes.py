@@ -5,13 +5,16 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, RunError
 from ..kernels.cvs.team import Ranks
 from ..kernels.native import c_library_address
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 Result = TypeVar("Result")
 _PATIENCE = 5.0  # seconds to wait for the other ranks to fail too
@@ -57,7 +60,7 @@ class Processes:
 
 
 class MpiProcesses(Processes):
-    def __init__(self, world: Any) -> None:
+    def __init__(self, world: "Intracomm") -> None:
         from mpi4py import MPI
 
         self._in_place = MPI.IN_PLACE
@@ -113,7 +116,7 @@ class MpiProcesses(Processes):
         return self._verdict
 
 
-def _once(comm: Any, work: Callable[[], Result]) -> Result:
+def _once(comm: "Intracomm", work: Callable[[], Result]) -> Result:
     outcome: Any = None
     if comm.rank == 0:
         try:
