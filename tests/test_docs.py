@@ -121,10 +121,10 @@ def test_the_recipes_give_a_restraint_and_a_path():
     text = "temperature = 300\n[metadynamics]\nheight = 1\nbias_factor = 8\n" + wall + path
     for k in (1, 2, 3):
         text += logged.format(f"r{k}", "rmsd", [1, 2, 3])
-        text += f"reference = [[0, 0, 0], [{2 * k}, 0, 0], [{k}, 0, 0]]\n"
+        text += f"reference = [[0, 0, 0], [{2 * k}, 0, 0], [{k}, 1, 0]]\n"
     Path("config.toml").write_text(text + logged.format("d1", "distance", [1, 2]))
     units = Units("kcal/mol", "angstrom")
     metad = config.Config("config.toml").build(units, units.boltzmann(), lambda _: [1, 1, 1])
-    positions = torch.tensor([[[0, 0, 0], [0, 2 * k, 0], [0, k, 0]] for k in (1, 2, 3)]).double()
+    positions = torch.tensor([[[0, 0, 0], [0, 2 * k, 0], [0, k, 1]] for k in (1, 2, 3)]).double()
     assert metad.cvs(positions)[:, 0].tolist() == pytest.approx([1.18, 2, 2.82], abs=0.01)
     assert metad(positions).tolist() == pytest.approx([10 * (d - 1.5) ** 2 for d in (2, 4, 6)])

@@ -484,7 +484,7 @@ def test_a_start_from_another_definition_of_a_cv_is_told_of_and_reaches_the_repo
     def contacts(r0):
         return bias_on(Coordination("c", [0, 1], r0=r0, cutoff=4.5, bounds=(-2, 3)))
 
-    record(Ase(contacts(3.0)), 8)
+    record(Ase(contacts(3.0)), 8, pace=2)
     simulation = Ase(contacts(3.5))
     with (
         pytest.warns(MetadynamicsWarning, match="had r0 = 3.0 there and has 3.5 here"),

@@ -151,6 +151,6 @@ def test_other_blocks_cannot_take_a_state_but_another_order_can_start_from_it():
 def test_blocks_are_not_refused_for_the_size_of_a_joint_train_that_takes_no_hills():
     cvs = [Variable(f"d{k}", bounds=(2, 14)) for k in range(100)]
     options = {"parallel_bias": ParallelBias(blocks=[["d0", "d1"], *([cv.name] for cv in cvs[2:])])}
-    assert not TTMetadynamics(cvs, 0.1, 0, 8, 0.6, **options).ranks
+    assert TTMetadynamics(cvs, 0.1, 0, 8, 0.6, **options).bias(torch.full((100,), 5.0)) == 0
     with pytest.raises(InputError, match="coefficients"):
         TTMetadynamics(cvs, 0.1, 0.1, 8, 0.6, **options)

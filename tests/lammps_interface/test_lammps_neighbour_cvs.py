@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import systems
-from systems import FIX
+from systems import FIX, run
 
 from torch_ttmetad import Coordination, MetadynamicsWarning, Steinhardt, TTMetadynamics
 from torch_ttmetad.lammps_interface import attach

@@ -14,7 +14,7 @@ from ..kernels.cvs.team import Ranks
 from ..kernels.native import c_library_address
 
 if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+    from mpi4py.MPI import Comm
 
 Result = TypeVar("Result")
 _PATIENCE = 5.0  # seconds to wait for the other ranks to fail too
@@ -60,7 +60,7 @@ class Processes:
 
 
 class MpiProcesses(Processes):
-    def __init__(self, world: "Intracomm") -> None:
+    def __init__(self, world: "Comm") -> None:
         from mpi4py import MPI
 
         self._in_place = MPI.IN_PLACE
@@ -116,7 +116,7 @@ class MpiProcesses(Processes):
         return self._verdict
 
 
-def _once(comm: "Intracomm", work: Callable[[], Result]) -> Result:
+def _once(comm: "Comm", work: Callable[[], Result]) -> Result:
     outcome: Any = None
     if comm.rank == 0:
         try:
