@@ -95,9 +95,11 @@ def test_without_lammps_the_message_says_how_to_get_it(capfd, monkeypatch):
 
 
 def test_a_nan_stops_the_run_and_keeps_the_hills(capfd):
-    line_up = "".join(f"set atom {atom} x {k} y 20 z 20\n" for k, atom in enumerate((5, 7, 9)))
-    script = f"{GOOD}{line_up}run 30\nprint late file late.txt\n"
-    assert "step 30: the bias or its force is NaN" in refusal(capfd, script)
+    config = CONFIG + '[[cv]]\nname = "x"\nkind = "position"\natoms = [1]\ncomponent = "x"\n'
+    config += 'bias = false\n[[cv]]\nname = "r"\nkind = "formula"\nformula = "sqrt(15 - x)"\n'
+    config += 'bias = false\n[[wall]]\ncv = "r"\nupper = 1\nkappa = 1e-6\n'
+    script = f"{GOOD}set atom 1 x 16\nrun 30\nprint late file late.txt\n"
+    assert "step 30: the bias or its force is NaN" in refusal(capfd, script, config)
     assert not Path("late.txt").exists()
     assert load("run").n_hills == 3
 

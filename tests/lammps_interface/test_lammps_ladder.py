@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import table
-from systems import CONFIG, FIX, START, frames, printed, refusal, run, run_mpi
+from systems import CONFIG, FIX, START, arguments, frames, printed, refusal, run, run_mpi
 
 from torch_ttmetad import reweight
+from torch_ttmetad.cli.main import main
 from torch_ttmetad.lammps_interface.fixes.bias_checks import BiasChecks
 from torch_ttmetad.store.run_folder import RunFolder
 
@@ -141,6 +142,15 @@ def test_a_crystal_that_melts_is_named_also_after_a_restart(capfd):
     run(f"units lj\nread_restart end\n{dynamics}run 30000\n", config, "--resume")
     assert "the crystal has melted" in capfd.readouterr().err
     assert sum("the crystal has melted" in text for text in reweight("run").warnings()) == 2
+
+
+def test_a_run_that_fails_just_after_its_crystal_melted_blames_the_heat(capfd):
+    config = ALONE + QUICK.format(pace=500, stride=100)
+    script = f"{CRYSTAL.format(n=3)}{FIX}fix move all nve\nfix bath all langevin 0.2 0.2 0.2 3\n"
+    script += "run 2000\npair_coeff 1 1 0 1\nrun 1000\nrun many\n"
+    assert main(arguments(script, config)) == 1
+    assert "the crystal has melted" in capfd.readouterr().err
+    assert "lower max_temperature" in RunFolder("run").findings()[-1]
 
 
 def test_a_lattice_that_melts_before_any_heat_is_a_liquid():

@@ -64,7 +64,7 @@ def test_energy_and_forces_equal_those_of_the_uninterrupted_run(step):
     assert_whole(200, parallel=True)
     assert len(table("run/HILLS.parallel.2")["time"]) == 20
     if step < 200:
-        kept = "".join(Path("run/HILLS").read_text().splitlines(keepends=True)[: 7 + step // 10])
+        kept = "".join(Path("run/HILLS").read_text().splitlines(keepends=True)[: 8 + step // 10])
         assert kept + Path("run/discarded/0001/HILLS").read_text() == before
 
 

@@ -1,8 +1,6 @@
 """What heat may change for good: bonds, the sides of peptide bonds, and a crystal's order."""
 
 import numpy as np
-from MDAnalysis.lib.distances import self_capped_distance
-from MDAnalysis.lib.mdamath import triclinic_box, triclinic_vectors
 
 from ..chemistry.masses import HEAVIEST_HYDROGEN
 from ..config.system import SystemAtoms
@@ -83,6 +81,9 @@ def _close_pairs(
     points: np.ndarray, box: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs (n, 2) within `reach`, and their distances."""
+    from MDAnalysis.lib.distances import self_capped_distance  # it is slow to import
+    from MDAnalysis.lib.mdamath import triclinic_box, triclinic_vectors
+
     if not box.any():
         return self_capped_distance(points, reach)
     is_open = ~box.any(1)

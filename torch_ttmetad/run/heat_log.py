@@ -26,6 +26,7 @@ class HeatLog:
         self._watches: list[HeatWatch] = []
         self._looks: dict[tuple[int, int], int] = {}  # in a row, by walker and kind of change
         self._told: set[int] = set()
+        self._latest = ""  # a change that the last look saw
 
     def begin(self, metad: TTMetadynamics, path: Path | None) -> None:
         """The last cold configuration is kept at `path`, for a resumed run to compare with."""
@@ -55,14 +56,23 @@ class HeatLog:
             self._watch(self._path)
         if positions.shape[1] != len(self._system.ids):  # atoms have come or gone
             return codes
+        self._latest = ""
         for walker, watch in enumerate(self._watches):
             for kind, words in watch.changes(positions[walker], boxes[walker]).items():
                 codes[walker] += kind
+                self._latest = f"at step {step}, {words}"
                 looks = self._looks[walker, kind] = before.get((walker, kind), 0) + 1
                 if looks >= max(_FEWEST_LOOKS, _LASTING * rounds) and kind not in self._told:
                     self._told.add(kind)
-                    warn(
-                        f"heat seems to have changed the system for good: at step {step}, {words}; "
-                        "lower max_temperature"
-                    )
+                    self._tell()
         return codes
+
+    def explain_failure(self) -> None:
+        """A system that falls apart often stops its run before the change has lasted."""
+        if self._latest and not self._told:
+            self._tell()
+
+    def _tell(self) -> None:
+        warn(
+            f"heat seems to have changed the system for good: {self._latest}; lower max_temperature"
+        )

@@ -159,6 +159,8 @@ class Recorder(ABC):
         if clock is None:
             return
         try:
+            if failed and self._heat is not None:
+                self._heat.explain_failure()
             if failed or not clock.timestep:
                 return
             self._start_segment(clock, clock.step, clock.timestep, values, is_end=True)
