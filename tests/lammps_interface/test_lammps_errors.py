@@ -99,7 +99,7 @@ def test_a_nan_stops_the_run_and_keeps_the_hills(capfd):
     config += 'bias = false\n[[cv]]\nname = "r"\nkind = "formula"\nformula = "sqrt(15 - x)"\n'
     config += 'bias = false\n[[wall]]\ncv = "r"\nupper = 1\nkappa = 1e-6\n'
     script = f"{GOOD}set atom 1 x 16\nrun 30\nprint late file late.txt\n"
-    assert "step 30: the bias or its force is NaN" in refusal(capfd, script, config)
+    assert "step 30: CV 'r' is NaN" in refusal(capfd, script, config)
     assert not Path("late.txt").exists()
     assert load("run").n_hills == 3
 
