@@ -11,7 +11,7 @@ from ase import Atoms, units
 from ase.build import bulk, fcc111, molecule
 from ase.calculators.emt import EMT
 from ase.md.langevin import Langevin
-from helpers import pmf_error, table
+from helpers import ROOT, pmf_error, table
 from two_atoms import KT, OpenMM, bias_on
 
 from torch_ttmetad import (
@@ -20,6 +20,7 @@ from torch_ttmetad import (
     MetadynamicsWarning,
     Multithermal,
     ParallelBias,
+    Pool,
     Steinhardt,
     TTMetadynamics,
     Variable,
@@ -32,6 +33,7 @@ from torch_ttmetad import (
 from torch_ttmetad.ase import MetadynamicsCalculator
 from torch_ttmetad.ase.system import described
 from torch_ttmetad.checks.heat import HeatWatch
+from torch_ttmetad.cli.main import main
 from torch_ttmetad.models import TorsionChain
 from torch_ttmetad.store.text_formats import BROKEN_BOND, CIS_PEPTIDE, MELTED
 
@@ -122,6 +124,25 @@ def test_the_chain_is_right_at_two_temperatures():
         for k in range(3):
             exact = TorsionChain(3).exact_pmf(k, kT=kT)
             assert pmf_error(ensemble.pmf(f"x{k}").free_energy, exact) < 0.2
+
+
+def test_every_analysis_takes_a_temperature_and_the_report_shows_the_ladder(capsys):
+    for seed in (1, 2):
+        chain_run(f"run-{seed}", 3000, walkers=24, seed=seed)
+    pool, exact = Pool(["run-1", "run-2"], kT=2), TorsionChain(3).exact_pmf(0, kT=2)
+    assert pmf_error(pool.pmf("x0").free_energy, exact) < 0.2
+    assert main(["pmf", "run-1", "run-2", "--cv", "x0", "--temperature", "2"]) == 0
+    printed = np.loadtxt(capsys.readouterr().out.splitlines())
+    np.testing.assert_allclose(printed[:, 1], pool.pmf("x0").free_energy, atol=1e-4)
+    assert main(["states", "run-1", "--temperature", "2.6"]) == 1
+    assert "expected one on the ladder" in capsys.readouterr().err
+    assert main(["report", "run-1"]) == 0
+    page = Path("run-1/report.html").read_text()
+    assert "round trips between the cold and the hot end" in page and "is the remedy" not in page
+
+    hot = reweight(ROOT / "tests/samples/version-3/ladder", kT=1.0)  # kcal/mol
+    in_kt, in_kj = (hot.pmf("phi", energy_unit=unit).free_energy for unit in ("kT", "kJ/mol"))
+    np.testing.assert_allclose(in_kj, 4.184 * in_kt)
 
 
 def test_a_resumed_run_repeats_and_a_replay_gives_the_ladder():
