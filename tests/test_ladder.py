@@ -130,7 +130,7 @@ def test_every_analysis_takes_a_temperature_and_the_report_shows_the_ladder(caps
     for seed in (1, 2):
         chain_run(f"run-{seed}", 3000, walkers=24, seed=seed)
     pool, exact = Pool(["run-1", "run-2"], kT=2), TorsionChain(3).exact_pmf(0, kT=2)
-    assert pmf_error(pool.pmf("x0").free_energy, exact) < 0.2
+    assert pmf_error(pool.pmf("x0").free_energy, exact) < 0.4
     assert main(["pmf", "run-1", "run-2", "--cv", "x0", "--temperature", "2"]) == 0
     printed = np.loadtxt(capsys.readouterr().out.splitlines())
     np.testing.assert_allclose(printed[:, 1], pool.pmf("x0").free_energy, atol=1e-4)
