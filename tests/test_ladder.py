@@ -34,6 +34,7 @@ from torch_ttmetad.ase import MetadynamicsCalculator
 from torch_ttmetad.ase.system import described
 from torch_ttmetad.checks.heat import HeatWatch
 from torch_ttmetad.cli.main import main
+from torch_ttmetad.config.system import SystemAtoms
 from torch_ttmetad.models import TorsionChain
 from torch_ttmetad.store.text_formats import BROKEN_BOND, CIS_PEPTIDE, MELTED
 
@@ -266,3 +267,16 @@ def test_a_molecule_may_turn_but_not_break_or_flip_its_peptide_bond():
     assert (
         changes(Atoms("Ar2", [[0, 0, 0], [4, 0, 0]]), Atoms("Ar2", [[0, 0, 0], [9, 0, 0]])) == set()
     )
+
+
+@pytest.mark.parametrize("hydrogen", [1.008, 4.0, "repartitioned"])
+def test_masses_alone_tell_a_peptide_bond_from_a_bond_of_two_carbons(hydrogen):
+    for symbol, expected in (("N", {CIS_PEPTIDE}), ("C", set())):
+        plane = [[0, 1.2, 0], [0, 0, 0], [1.2, -0.6, 0], [1.2, -1.6, 0], [2.4, 0.2, 0]]
+        atoms = Atoms(["O", "C", symbol, "H", "F"], plane)
+        masses, flipped = atoms.get_masses(), atoms.copy()
+        masses[2:4] += [-2.016, 2.016] if hydrogen == "repartitioned" else [0, hydrogen - 1.008]
+        flipped.rotate_dihedral(0, 1, 2, 3, 180, indices=[3, 4])
+        system, box = SystemAtoms(np.arange(1, 6), masses), np.zeros((3, 3))
+        watch = HeatWatch(system, alone(), atoms.positions, box)
+        assert set(watch.changes(flipped.positions, box)) == expected

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..chemistry.masses import HEAVIEST_HYDROGEN
+from ..chemistry.masses import HEAVIEST_HYDROGEN, name_by_mass
 from ..config.system import SystemAtoms
 from ..cvs.cell import CellCV
 from ..cvs.graph import sources_of
@@ -42,7 +42,7 @@ class HeatWatch:
             bonds = bonds[lengths < _LONGEST_BONDS[(masses[bonds] < HEAVIEST_HYDROGEN).sum(1)]]
             self._bonds = bonds[~np.isin(bonds, driven).any(1)]
         self._lengths = np.linalg.norm(_links(positions, box, self._bonds), axis=-1)[:, 0]
-        amides = [a for a in _amides(bonds, masses) if frozenset(a[1:3]) not in turned]
+        amides = [a for a in _amides(bonds, system) if frozenset(a[1:3]) not in turned]
         self._amides = np.array(amides, int).reshape(-1, 4)
         self._sides = _are_on_one_side(positions, box, self._amides)
         self._heavy = np.flatnonzero((masses > HEAVIEST_HYDROGEN) | system.is_reduced)
@@ -95,20 +95,18 @@ def _close_pairs(
     return self_capped_distance(upright, reach, box=dimensions)
 
 
-def _amides(bonds: np.ndarray, masses: np.ndarray) -> list[tuple[int, int, int, int]]:
+def _amides(bonds: np.ndarray, system: SystemAtoms) -> list[tuple[int, int, int, int]]:
     """O, C, N and H of each peptide bond. One before a proline has no H, and may well be cis."""
-    bound: dict[int, list[int]] = {}
-    for first, second in bonds.tolist():
-        bound.setdefault(first, []).append(second)
-        bound.setdefault(second, []).append(first)
-    found = []
-    for oxygen, (carbon, *others) in bound.items():
-        is_carbonyl = abs(masses[oxygen] - 16) < 0.5 and abs(masses[carbon] - 12) < 0.5
-        for nitrogen in bound[carbon] if is_carbonyl and not others else ():
-            light = [atom for atom in bound[nitrogen] if masses[atom] < HEAVIEST_HYDROGEN]
-            is_nh = len(light) == 1 and abs(masses[[nitrogen, *light]].sum() - 15) < 1.1
-            if is_nh and len(bound[nitrogen]) == 3:
-                found.append((oxygen, carbon, nitrogen, light[0]))
+    import networkx as nx
+
+    graph, found = nx.Graph(bonds.tolist()), []
+    name_by_mass(graph, system.masses.tolist())
+    element = system.elements or dict(graph.nodes(data="element"))
+    for nitrogen in (k for k in graph if element[k] == "N" and graph.degree[k] == 3):
+        hydrogens = [k for k in graph[nitrogen] if element[k] == "H"]
+        for carbon in (k for k in graph[nitrogen] if element[k] == "C" and len(hydrogens) == 1):
+            for oxygen in (k for k in graph[carbon] if element[k] == "O" and graph.degree[k] == 1):
+                found.append((oxygen, carbon, nitrogen, hydrogens[0]))
     return found
 
 

@@ -60,19 +60,19 @@ class HeatLog:
         for walker, watch in enumerate(self._watches):
             for kind, words in watch.changes(positions[walker], boxes[walker]).items():
                 codes[walker] += kind
-                self._latest = f"at step {step}, {words}"
+                told = f"at step {step}, {words}"
+                self._latest = self._latest or told
                 looks = self._looks[walker, kind] = before.get((walker, kind), 0) + 1
                 if looks >= max(_FEWEST_LOOKS, _LASTING * rounds) and kind not in self._told:
                     self._told.add(kind)
-                    self._tell()
+                    _tell(told)
         return codes
 
     def explain_failure(self) -> None:
         """A system that falls apart often stops its run before the change has lasted."""
         if self._latest and not self._told:
-            self._tell()
+            _tell(self._latest)
 
-    def _tell(self) -> None:
-        warn(
-            f"heat seems to have changed the system for good: {self._latest}; lower max_temperature"
-        )
+
+def _tell(change: str) -> None:
+    warn(f"heat seems to have changed the system for good: {change}; lower max_temperature")
