@@ -153,7 +153,9 @@ class AlwaysPeriodic(LennardJones):
 
 
 def outcome(calculator, commands="", boundary="p p p", head="", **keywords):
-    lmp = open_lammps(head + script(alloy(boundary), boundary) + commands)
+    # A barostat above the fix would begin by reading its virial, which LAMMPS leaves unset.
+    fix = "fix potential all external pf/callback 1 1\n"
+    lmp = open_lammps(head + script(alloy(boundary), boundary) + fix + commands)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
