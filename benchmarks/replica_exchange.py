@@ -4,7 +4,6 @@
 
 Runs plain LAMMPS in one process, pools all temperatures with MBAR, and writes the free energy
 at 300 K along each CV of the folder's config.toml to benchmarks/reference/<folder>.pmf.
-With --boost, a fixed torsion term favours positive phi in every replica and is reweighted away.
 Needs lammps, mpi4py and pymbar.
 """
 
@@ -17,6 +16,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+from heavy_hydrogens import HYDROGEN, mass_commands
 from MDAnalysis import Universe
 from MDAnalysis.lib.distances import calc_dihedrals
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that the LAMMPS wheel needs)
@@ -52,7 +52,7 @@ def peptide_bonds(folder: Path) -> np.ndarray:
 class Replica:
     """A LAMMPS instance at one temperature, integrated as in the examples' in.lammps."""
 
-    def __init__(self, folder: Path, temperature: float, seed: int, boost: str) -> None:
+    def __init__(self, folder: Path, temperature: float, seed: int, heavy: bool = False) -> None:
         from lammps import lammps  # after mpi4py, whatever an import sorter prefers
 
         self.temperature = temperature
@@ -60,23 +60,37 @@ class Replica:
         self._lmp = lammps(cmdargs=["-screen", "none", "-log", "none"])
         with contextlib.chdir(folder):
             self._lmp.file("forcefield.lmp")
+        if heavy:
+            self._lmp.commands_list(mass_commands(folder))
         self._lmp.commands_string(f"""
             velocity all create {temperature} {seed} mom yes rot yes dist gaussian
-            timestep {TIMESTEP}
+            timestep {TIMESTEP * (1 + heavy)}
             fix integrate all nve
             fix thermostat all langevin {temperature} {temperature} 1000 {seed}
-            fix boost all restrain {boost}
-            fix_modify boost energy yes
-            fix constrain all shake 1e-6 50 0 m 1.008
-            fix centre all recenter 0 0 0 units box
             thermo_style custom step pe
             timer off
-            run 0 post no
         """)
+        self._hydrogen = HYDROGEN if heavy else 1.008
+        self._constrain()
         # On one rank and without sorting, atoms stay in the order of their IDs.
         count = self._lmp.get_natoms()
         self._positions = self._lmp.numpy.extract_atom("x")[:count]
         self._velocities = self._lmp.numpy.extract_atom("v")[:count]
+
+    def _constrain(self) -> None:
+        self._lmp.commands_string(f"""
+            fix constrain all shake 1e-6 50 0 m {self._hydrogen}
+            fix centre all recenter 0 0 0 units box
+            run 0 post no
+        """)
+
+    def restrain(self, terms: str) -> float:
+        """Sets the terms of a fix restrain, and returns their energy now."""
+        # Forces must be added before fix shake corrects them.
+        self._lmp.commands_list(["unfix constrain", "unfix centre"])
+        self._lmp.command(f"fix terms all restrain {terms}")
+        self._constrain()
+        return self._lmp.extract_fix("terms", 0, 0)
 
     def state(self) -> tuple[np.ndarray, np.ndarray]:
         """Positions, and velocities scaled so that they suit any temperature."""
@@ -86,31 +100,28 @@ class Replica:
         self._positions[:] = positions
         self._velocities[:] = scaled_velocities * math.sqrt(self.temperature)
 
-    def advance(self) -> tuple[np.ndarray, np.ndarray]:
-        """Runs until the next exchange, and returns the sampled positions and energies.
-
-        Each sample has two energies: the whole one, and the boost in it.
-        """
+    def advance(self, samples: int = SAMPLES_PER_EXCHANGE) -> tuple[np.ndarray, np.ndarray]:
+        """Runs until the next exchange, and returns the sampled positions and energies."""
         positions, velocities = self.state()
-        frames = np.empty((SAMPLES_PER_EXCHANGE, *positions.shape))
-        energies = np.empty((SAMPLES_PER_EXCHANGE, 2))
-        for sample in range(SAMPLES_PER_EXCHANGE):
+        frames = np.empty((samples, *positions.shape))
+        energies = np.empty(samples)
+        for sample in range(samples):
             # An exchange leaves the stored forces stale, so the first run sets up afresh.
             self._lmp.command(f"run {STEPS_PER_SAMPLE} pre {'no' if sample else 'yes'} post no")
             frames[sample] = self._positions
-            energies[sample] = self._lmp.get_thermo("pe"), self._lmp.extract_fix("boost", 0, 0)
+            energies[sample] = self._lmp.get_thermo("pe")
         # Hot replicas can turn a peptide bond cis, which a run at 300 K never does. Bouncing
         # back from the top of that barrier keeps the reference in the all-trans ensemble.
         if (np.cos(torsions(frames[-1:], self._peptide_bonds)) > 0).any():
             self.set_state(positions, -velocities)
-            return self.advance()
+            return self.advance(samples)
         return frames, energies
 
 
 def simulate(
     replicas: list[Replica], cv_atoms: np.ndarray, rounds: int, seconds: float, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns CVs (time, replica, CV), energies (time, replica, 2) and acceptance per pair."""
+    """Returns CVs (time, replica, CV), energies (time, replica) and acceptance per pair."""
     random = np.random.default_rng(seed)
     betas = [1 / (BOLTZMANN * replica.temperature) for replica in replicas]
     accepted = np.zeros(len(replicas) - 1)
@@ -123,7 +134,7 @@ def simulate(
         energies.append(np.swapaxes(sampled, 0, 1))
         for cold in range(round_ % 2, len(replicas) - 1, 2):
             hot = cold + 1
-            log_ratio = (betas[cold] - betas[hot]) * (sampled[cold][-1, 0] - sampled[hot][-1, 0])
+            log_ratio = (betas[cold] - betas[hot]) * (sampled[cold][-1] - sampled[hot][-1])
             if log_ratio > -random.exponential():
                 cold_state = replicas[cold].state()
                 replicas[cold].set_state(*replicas[hot].state())
@@ -135,16 +146,14 @@ def simulate(
 
 
 def mbar_weights(energies: np.ndarray, temperatures: np.ndarray) -> np.ndarray:
-    """The weight of each sample (time, replica) at the lowest temperature, without the boost."""
+    """The weight of each sample (time, replica) at the lowest temperature."""
     from pymbar import MBAR  # prints notices when imported
 
     betas = 1 / (BOLTZMANN * temperatures)
-    energies, boosts = energies[..., 0], energies[..., 1]
     # The free energies of the replicas converge long before the rare bins do.
     thinned = energies[:: max(1, len(energies) // 20_000)]
     offsets = MBAR(np.outer(betas, thinned.T), np.full(len(betas), len(thinned))).f_k
     log_weights = -np.logaddexp.reduce(offsets - (betas - betas[0]) * energies[..., None], axis=-1)
-    log_weights += betas[0] * boosts
     return np.exp(log_weights - log_weights.max())
 
 
@@ -161,17 +170,13 @@ def free_energy(angles: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np
 
 
 def write_table(
-    path: Path, names: list[str], cvs: np.ndarray, energies: np.ndarray, temperatures: np.ndarray
+    path: Path, names: list[str], cvs: np.ndarray, weights: np.ndarray, method: str
 ) -> None:
-    first = int(DISCARD * len(energies))
-    weights = mbar_weights(energies[first:], temperatures)
     columns = [(np.arange(BINS) + 0.5) * 2 * np.pi / BINS - np.pi]
     for index in range(len(names)):
-        columns += free_energy(cvs[first:, :, index], weights)
+        columns += free_energy(cvs[..., index], weights)
     header = (
-        f"{TEMPERATURE:g} K, in kT; all-trans replica exchange, {len(temperatures)} temperatures "
-        f"to {temperatures[-1]:.0f} K, {len(energies) * NANOSECONDS_PER_SAMPLE:.1f} ns each "
-        f"(first {DISCARD:.0%} dropped), MBAR; errors from {BLOCKS} blocks\n"
+        f"{TEMPERATURE:g} K, in kT; all-trans {method}, MBAR; errors from {BLOCKS} blocks\n"
         "angle " + " ".join(f"{name} {name}_error" for name in names)
     )
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -187,7 +192,6 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=math.inf, help="stop early after this")
     parser.add_argument("--replicas", type=int, default=7, help="default 7")
     parser.add_argument("--hottest", type=float, default=1000, help="in K (default 1000)")
-    parser.add_argument("--boost", type=float, default=0, help="in kcal/mol; half the tilt of phi")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--output", type=Path, help="write the table here instead")
     parser.add_argument("--samples", type=Path, help="also save the raw samples, as .npz")
@@ -196,17 +200,10 @@ def main() -> None:
     folder = arguments.folder.resolve()
     tables = tomllib.loads((folder / "config.toml").read_text())["cv"]
     temperatures = np.geomspace(TEMPERATURE, arguments.hottest, arguments.replicas)
-    phis = np.array([table["atoms"] for table in tables if table["name"][:3] == "phi"])
-    # fix restrain has its maximum at the angle that it is given, so this favours phi = 60.
-    term = f"{arguments.boost} {arguments.boost} -120"
-    boost = " ".join(f"dihedral {' '.join(map(str, atoms))} {term}" for atoms in phis)
     replicas = [
-        Replica(folder, temperature, 1000 * arguments.seed + index, boost)
+        Replica(folder, temperature, 1000 * arguments.seed + index)
         for index, temperature in enumerate(temperatures)
     ]
-    frames, sampled = replicas[0].advance()
-    intended = arguments.boost * (1 - np.cos(torsions(frames, phis - 1) - np.pi / 3)).sum(1)
-    np.testing.assert_allclose(sampled[:, 1], intended, atol=1e-3, err_msg="the boost's energy")
     cvs, energies, acceptance = simulate(
         replicas,
         cv_atoms=np.array([table["atoms"] for table in tables]) - 1,
@@ -218,7 +215,13 @@ def main() -> None:
     if arguments.samples:
         np.savez(arguments.samples, cvs=cvs, energies=energies, temperatures=temperatures)
     output = arguments.output or Path(__file__).parent / "reference" / f"{folder.name}.pmf"
-    write_table(output, [table["name"] for table in tables], cvs, energies, temperatures)
+    method = (
+        f"replica exchange, {len(temperatures)} temperatures to {temperatures[-1]:.0f} K, "
+        f"{len(energies) * NANOSECONDS_PER_SAMPLE:.1f} ns each (first {DISCARD:.0%} dropped)"
+    )
+    first = int(DISCARD * len(energies))
+    weights = mbar_weights(energies[first:], temperatures)
+    write_table(output, [table["name"] for table in tables], cvs[first:], weights, method)
 
 
 if __name__ == "__main__":
