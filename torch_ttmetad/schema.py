@@ -117,8 +117,8 @@ PARALLEL_BIAS = Section(
     {
         "blocks": Key(
             "plain",
-            '`"pairs"` for all pairs, `"neighbours"` for each CV with the next two, '
-            'or lists of names such as `[["phi", "psi"], ["d"]]`',
+            '`"pairs"` takes all pairs. `"neighbours"` pairs each CV with the next two. '
+            'You can also list the blocks, as in `[["phi", "psi"], ["d"]]`.',
             shown="each CV alone",
         ),
         "height": Key(
@@ -142,7 +142,7 @@ SKETCH = Section(
     {
         "method": Key(
             "plain",
-            '`"orthogonalising"`, or `"paper"` for the algorithm of arXiv:2603.13549',
+            'Set it to `"paper"` for the algorithm of arXiv:2603.13549.',
             Sketch.method,
         ),
         "max_rank": Key(
