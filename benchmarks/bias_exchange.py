@@ -3,9 +3,10 @@
     python benchmarks/bias_exchange.py examples/ditryptophan --nanoseconds 30
 
 All replicas are plain LAMMPS at 300 K, with heavy hydrogens and steps of 4 fs. Each has a Fourier
-series that flattens one torsion. The series are fitted in a warm-up, whose samples are dropped.
-MBAR pools the rest into benchmarks/reference/<folder>.pmf. Started again, it goes on from the
-last finished piece. Needs lammps, mpi4py and pymbar.
+series that flattens one torsion. All have weaker non-bonded forces, which lowers other barriers.
+MBAR undoes both, and replaces benchmarks/reference/<folder>.pmf. The series are fitted to the old
+table, which so affects only the efficiency. Started again, it goes on from the last finished
+piece. Needs lammps, mpi4py and pymbar.
 """
 
 import argparse
@@ -29,9 +30,10 @@ from replica_exchange import (
 
 KT = BOLTZMANN * TEMPERATURE
 ORDERS = np.arange(1, 11)
-HIGHEST = 22  # kT; no bias leads higher than this
-FLATTENED = 7 / 8  # of each torsion's free energy
-WARM_UP = 8  # pieces
+HIGHEST = 17  # kT; no bias leads higher than this
+FLATTENED = 0.85  # of each torsion's free energy
+PAIR_SCALE = 0.8
+DISCARDED = 2  # pieces
 PIECE = 0.4  # ns of each replica
 
 
@@ -56,14 +58,19 @@ def impose(replica: Replica, atoms: np.ndarray, series: np.ndarray) -> None:
 
 def sample(
     replicas: list[Replica], cv_atoms: np.ndarray, series: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """One piece of CVs (time, replica, CV). Every pair may swap after every sample."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """One piece of CVs (time, replica, CV) and non-bonded energies (time, replica).
+
+    Every pair of replicas may swap after every sample.
+    """
     for arguments in zip(replicas, cv_atoms, series, strict=True):
         impose(*arguments)
     pairs = np.array(list(itertools.combinations(range(len(replicas)), 2)))
-    cvs = []
+    cvs, energies = [], []
     for _ in range(round(PIECE / (2 * NANOSECONDS_PER_SAMPLE))):
-        cvs.append(torsions(np.concatenate([each.advance(1)[0] for each in replicas]), cv_atoms))
+        frames, sampled = zip(*(replica.advance(1) for replica in replicas), strict=True)
+        cvs.append(torsions(np.concatenate(frames), cv_atoms))
+        energies.append(np.concatenate(sampled))
         felt, holds = biases(series, cvs[-1]), list(range(len(replicas)))
         for i, j in random.permutation(pairs).tolist():
             gain = felt[holds[i], i] + felt[holds[j], j] - felt[holds[j], i] - felt[holds[i], j]
@@ -72,32 +79,29 @@ def sample(
         states = [replica.state() for replica in replicas]
         for replica, held in zip(replicas, holds, strict=True):
             replica.set_state(*states[held])
-    return np.array(cvs, dtype=np.float32)
+    return np.array(cvs, dtype=np.float32), np.array(energies)
 
 
-def mbar_weights(cvs: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
-    """Weights (time, replica) of samples made in equal stretches under each of `series`."""
+def mbar_weights(cvs: np.ndarray, energies: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The weight of each sample (time, replica) without any bias, and at full strength."""
     from pymbar import MBAR  # prints notices when imported
 
-    felt = np.concatenate([biases(each, cvs) for each in series], axis=-1)
-    thinned = felt[:: max(1, len(felt) // 2000)].reshape(-1, felt.shape[-1]).T
-    counts = np.full(len(thinned), thinned.shape[1] // len(thinned))
-    offsets = MBAR(thinned[:, : counts.sum()], counts, solver_protocol="robust").f_k
+    felt = np.array([biases(series, angles) for angles in cvs])
+    thinned = felt[:: max(1, len(felt) // 20_000)]
+    offsets = MBAR(np.concatenate(thinned).T, np.full(len(series), len(thinned))).f_k
     log_weights = -np.logaddexp.reduce(offsets - felt, axis=-1)
+    log_weights -= (1 / PAIR_SCALE - 1) * energies / KT
     return np.exp(log_weights - log_weights.max())
 
 
-def curves_of(cvs: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
-    weights = mbar_weights(cvs, series)
-    return np.array([free_energy(cvs[..., k], weights)[0] for k in range(cvs.shape[-1])])
+def curves_of(cvs: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    return [free_energy(cvs[..., k], weights)[0] for k in range(cvs.shape[-1])]
 
 
-def flattening(curves: np.ndarray) -> np.ndarray:
-    """The series (CV, order) against these curves. An unseen bin counts as the highest seen."""
-    ceilings = np.where(np.isfinite(curves), curves, 0).max(1, keepdims=True).clip(max=HIGHEST)
-    centres = (np.arange(BINS) + 0.5) * 2 * np.pi / BINS - np.pi
-    waves = np.exp(-1j * np.outer(centres, ORDERS))
-    return -FLATTENED * 2 / BINS * np.minimum(curves, ceilings) @ waves
+def flattening(table: np.ndarray) -> np.ndarray:
+    """The series (CV, order) that work against a table's free energies."""
+    waves = np.exp(-1j * np.outer(table[:, 0], ORDERS))
+    return -FLATTENED * 2 / BINS * table[:, 1::2].T.clip(max=HIGHEST) @ waves
 
 
 def main() -> None:
@@ -115,32 +119,35 @@ def main() -> None:
     cv_atoms = np.array([table["atoms"] for table in tables]) - 1
     kept = RUNS / f"{folder.name}-bias-exchange-{seed}"
     kept.mkdir(parents=True, exist_ok=True)
-    pieces = []
-    series = np.zeros((len(tables), len(ORDERS)), complex)
-    for index in range(WARM_UP + round(arguments.nanoseconds / PIECE)):
+    reference = HERE / "reference" / f"{folder.name}.pmf"
+    pieces, series = [], flattening(np.loadtxt(reference))
+    for index in range(DISCARDED + round(arguments.nanoseconds / PIECE)):
         path = kept / f"{index}.npz"
         if not path.exists():
-            if 0 < index <= WARM_UP:
-                so_far = np.concatenate([piece["cvs"] for piece in pieces])
-                series = flattening(curves_of(so_far, [piece["series"] for piece in pieces]))
             random = np.random.default_rng([seed, index])
             seeds = random.integers(1, 10**8, len(tables))
             replicas = [Replica(folder, TEMPERATURE, each, heavy=True) for each in seeds]
-            for replica, state in zip(replicas, pieces[-1]["states"] if pieces else []):  # noqa: B905
-                replica.set_state(*state)
-            cvs = sample(replicas, cv_atoms, series, random)
+            for k, replica in enumerate(replicas):
+                replica.weaken_pairs(folder, PAIR_SCALE)
+                if pieces:
+                    replica.set_state(*pieces[-1]["states"][k])
+            cvs, energies = sample(replicas, cv_atoms, series, random)
             states = [replica.state() for replica in replicas]
-            np.savez(kept / "next.npz", cvs=cvs, series=series, states=states)
+            np.savez(kept / "next.npz", cvs=cvs, energies=energies, series=series, states=states)
             (kept / "next.npz").replace(path)
         pieces.append(dict(np.load(path)))
         series = pieces[-1]["series"]
 
-    cvs = np.concatenate([piece["cvs"] for piece in pieces[WARM_UP:]])
-    method = f"exchange between {len(tables)} fixed biases, {arguments.nanoseconds:g} ns each"
-    output = arguments.output or HERE / "reference" / f"{folder.name}.pmf"
-    names = [table["name"] for table in tables]
-    write_table(output, names, cvs, mbar_weights(cvs, [series]), f"{method}, 4 fs")
-    halves = [curves_of(half, [series]) for half in np.array_split(cvs, 2)]
+    cvs, energies = (
+        np.concatenate([piece[key] for piece in pieces[DISCARDED:]]) for key in ("cvs", "energies")
+    )
+    method = f"exchange between {len(tables)} fixed biases, {arguments.nanoseconds:g} ns each, 4 fs"
+    names, weights = [table["name"] for table in tables], mbar_weights(cvs, energies, series)
+    write_table(arguments.output or reference, names, cvs, weights, method)
+    halves = [
+        curves_of(cvs[half], mbar_weights(cvs[half], energies[half], series))
+        for half in np.array_split(np.arange(len(cvs)), 2)
+    ]
     apart = np.mean(list(map(pmf_error, *halves)))
     print(f"The halves differ by {apart:.2f} kT, so the whole is good to about {apart / 2:.2f}.")
 

@@ -92,6 +92,16 @@ class Replica:
         self._constrain()
         return self._lmp.extract_fix("terms", 0, 0)
 
+    def weaken_pairs(self, folder: Path, scale: float) -> None:
+        """Scales the non-bonded energy. `advance` then returns that energy alone."""
+        whole = self._lmp.get_thermo("epair")
+        table = (folder / "system.data").read_text().split("Pair Coeffs")[1].split("\n\n")[1]
+        for kind, epsilon, sigma in map(str.split, table.splitlines()):
+            self._lmp.command(f"pair_coeff {kind} {kind} {scale * float(epsilon)} {sigma}")
+        self._lmp.commands_list([f"dielectric {1 / scale}", "run 0 post no"])
+        self._energy = "epair"
+        np.testing.assert_allclose(self._lmp.get_thermo("epair"), scale * whole, rtol=1e-6)
+
     def state(self) -> tuple[np.ndarray, np.ndarray]:
         """Positions, and velocities scaled so that they suit any temperature."""
         return self._positions.copy(), self._velocities / math.sqrt(self.temperature)
@@ -109,7 +119,7 @@ class Replica:
             # An exchange leaves the stored forces stale, so the first run sets up afresh.
             self._lmp.command(f"run {STEPS_PER_SAMPLE} pre {'no' if sample else 'yes'} post no")
             frames[sample] = self._positions
-            energies[sample] = self._lmp.get_thermo("pe")
+            energies[sample] = self._lmp.get_thermo(self._energy)
         # Hot replicas can turn a peptide bond cis, which a run at 300 K never does. Bouncing
         # back from the top of that barrier keeps the reference in the all-trans ensemble.
         if (np.cos(torsions(frames[-1:], self._peptide_bonds)) > 0).any():

@@ -18,7 +18,7 @@ from torch_ttmetad.units import REDUCED, Units
 if TYPE_CHECKING:
     from lammps import lammps
 
-DYNAMICS, MINIMISING = 1, 2  # of lammps_is_running
+DYNAMICS = 1  # of lammps_is_running, which gives 2 in a minimisation
 _GLOBAL, _SCALAR, _VECTOR, _VECTOR_SIZE = 0, 0, 1, 3  # of lammps_extract_fix and _compute
 
 

@@ -1,6 +1,7 @@
 """The manual, held to the code."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -14,7 +15,6 @@ from torch_ttmetad.cli.parser import build_parser
 from torch_ttmetad.config import cv_tables as config_cvs
 from torch_ttmetad.config import reading as config
 from torch_ttmetad.config import selections
-from torch_ttmetad.config.reference import updated
 from torch_ttmetad.units import Units
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -43,6 +43,7 @@ def test_the_config_reference_lists_exactly_the_keys_that_are_read():
 
 
 def test_the_config_references_tables_are_the_schemas():
+    updated = runpy.run_path(str(ROOT / "docs/site/config_tables.py"))["updated"]
     assert updated(REFERENCE) == REFERENCE
     assert updated(REFERENCE.replace("| 500 |", "| 400 |")) == REFERENCE
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..cvs.base import Axis
 from ..errors import InputError
-from ..metadynamics import TTMetadynamics
 from ..store.settings import differences
 from .defaults import BINS
 from .diagnostics import DISAGREEMENT, disagreement, sampling_warnings
@@ -50,13 +49,14 @@ def check_poolable(runs: Sequence[WeightedRun]) -> None:
 
 def _system(run: WeightedRun) -> dict[str, object]:
     metad, stored = run.folder.empty_metad, run.folder.settings.metadynamics
-    energy = metad.units.to_plumed("energy")
+    units = metad.units
+    energy = units.to_plumed("energy")
     cvs = sorted(stored["cvs"] + stored["logged"], key=lambda cv: cv["name"])
     walls = sorted(
         metad.walls.settings, key=lambda w: (w.cv, w.lower is None, w.lower, w.upper or 0)
     )
     return {
-        "temperature": _rounded((kelvin_of(metad) or metad.kT) * run.kT / metad.kT),
+        "temperature": _rounded(units.kelvin(run.kT) if units.is_physical("energy") else run.kT),
         "length_unit": stored["length_unit"],
         "CVs": [
             {k: v for k, v in cv.items() if k not in _FREE_KEYS and v is not None} for cv in cvs
@@ -64,13 +64,6 @@ def _system(run: WeightedRun) -> dict[str, object]:
         "periods": {a.name: _rounded(a.span) if a.periodic else None for a in run.folder.axes},
         "walls": [asdict(wall) | {"kappa": _rounded(wall.kappa * energy)} for wall in walls],
     }
-
-
-def kelvin_of(metad: TTMetadynamics) -> float | None:
-    """None if the energy unit is reduced or has no name."""
-    if not metad.units.is_physical("energy"):
-        return None
-    return metad.units.kelvin(metad.kT)
 
 
 def _rounded(value: float) -> float:

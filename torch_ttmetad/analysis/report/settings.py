@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...store.run_folder import RunFolder
-from ..pooling import kelvin_of
 
 
 def _amount(value: float, unit: str | None) -> str:
@@ -13,10 +12,10 @@ def _amount(value: float, unit: str | None) -> str:
 
 def temperature(folder: RunFolder) -> str:
     metad = folder.empty_metad
-    kelvin, kT = kelvin_of(metad), f"kT = {_amount(metad.kT, metad.units.energy)}"
-    return (
-        f"{kelvin:.5g} K ({kT})" if kelvin else f"{kT}, in {metad.units.energy or 'unnamed'} units"
-    )
+    units, kT = metad.units, f"kT = {_amount(metad.kT, metad.units.energy)}"
+    if units.is_physical("energy"):
+        return f"{units.kelvin(metad.kT):.5g} K ({kT})"
+    return f"{kT}, in {units.energy or 'unnamed'} units"
 
 
 def general_rows(folder: RunFolder) -> list[tuple[str, str]]:

@@ -1,13 +1,12 @@
 """The tables of the config reference.
 
-`python -m torch_ttmetad.config.reference docs/config.md` brings that page up to date.
+`python docs/site/config_tables.py` brings docs/config.md up to date.
 """
 
 import re
-import sys
 from pathlib import Path
 
-from ..schema import REQUIRED, TABLES, TOP, WALL, Key, Section
+from torch_ttmetad.schema import REQUIRED, TABLES, TOP, WALL, Key, Section
 
 
 def _default(key: Key) -> str:
@@ -34,5 +33,5 @@ def updated(page: str) -> str:
 
 
 if __name__ == "__main__":
-    path = Path(sys.argv[1])
+    path = Path(__file__).parent.parent / "config.md"
     path.write_text(updated(path.read_text()))
