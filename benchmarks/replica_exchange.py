@@ -70,7 +70,7 @@ class Replica:
             thermo_style custom step pe
             timer off
         """)
-        self._hydrogen = HYDROGEN if heavy else 1.008
+        self._hydrogen, self._energy = HYDROGEN if heavy else 1.008, "pe"
         self._constrain()
         # On one rank and without sorting, atoms stay in the order of their IDs.
         count = self._lmp.get_natoms()
@@ -94,6 +94,7 @@ class Replica:
 
     def weaken_pairs(self, folder: Path, scale: float) -> None:
         """Scales the non-bonded energy. `advance` then returns that energy alone."""
+        self._lmp.command("run 0 post no")  # SHAKE moved the atoms after the last energy
         whole = self._lmp.get_thermo("epair")
         table = (folder / "system.data").read_text().split("Pair Coeffs")[1].split("\n\n")[1]
         for kind, epsilon, sigma in map(str.split, table.splitlines()):

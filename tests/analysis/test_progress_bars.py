@@ -1,14 +1,16 @@
-"""Analysis shows its progress on a terminal, and nowhere else."""
+"""Bars show progress on a terminal, and nowhere else."""
 
 import io
+import itertools
 
 import pytest
 import torch
-from helpers import angles
+from helpers import angles, plain
 
 from torch_ttmetad import ParallelBias, TTMetadynamics, run_langevin
 from torch_ttmetad.cli.main import main
 from torch_ttmetad.io import progress
+from torch_ttmetad.run.progress import Progress
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -23,3 +25,15 @@ def test_each_stage_has_a_bar(monkeypatch, is_terminal):
     assert main(["report", "run"]) == 0
     for stage in ("reading COLVAR", "weighting", "checking", "drawing", "following the blocks"):
         assert (f"{stage}:   0%|" in screen.getvalue()) == is_terminal
+
+
+def test_a_run_shows_the_share_of_its_time_that_has_passed(monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr("time.monotonic", itertools.count(0, 30).__next__)
+    shown = Progress(plain(2), "ps", seconds_left=lambda: 90)
+    shown.update(0, 0.0)
+    shown.update(500, 1.0)
+    shown.finish(500, 1.0)
+    assert " 25%|" in screen.getvalue() and "01:30 left" in screen.getvalue()

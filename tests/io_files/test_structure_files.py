@@ -1,6 +1,8 @@
 """Data files and PDB files as people have them."""
 
+import bz2
 import gzip
+import re
 import tomllib
 from pathlib import Path
 
@@ -46,10 +48,11 @@ def test_every_common_atom_style(style, is_named, flags, more):
     assert select_ids(open_universe("data.x"), "type 2") == [4, 9]
 
 
-@pytest.mark.parametrize("name", ["x.lmp", "x.lammps-data", "data.pdb", "x.data.gz", "x"])
+@pytest.mark.parametrize("name", ["x.lmp", "x.lammps-data", "data.pdb", "x.data.gz", "x.bz2", "x"])
 def test_a_data_file_is_known_by_its_content(name):
     text = data_file(LINES["full"], more="2 0 -1 xy xz yz\n").encode()
-    Path(name).write_bytes(gzip.compress(text) if name.endswith("gz") else text)
+    pack = {".gz": gzip.compress, ".bz2": bz2.compress}.get(Path(name).suffix, bytes)
+    Path(name).write_bytes(pack(text))
     assert reference_positions(Path(name), IDS).tolist() == POSITIONS
     cell = frame_cell(open_universe(name).trajectory.ts)
     assert cell.tolist() == [[10, 0, 0], [2, 10, 0], [0, -1, 8]]
@@ -186,3 +189,40 @@ def test_a_librarys_message_is_quoted_in_whole_sentences():
         unit.f(torch.ones(2, 2))
     assert library_message(caught.value).endswith("cannot be multiplied (2x2 and 5x5)")
     assert "HERE" not in library_message(caught.value)
+
+
+def test_a_general_triclinic_cell_keeps_its_vectors():
+    vectors = "6 8 0 avec\n-4 3 0 bvec\n0 1 7 cvec\n0 0 0 abc origin\n"
+    Path("x").write_text(data_file(LINES["atomic"]).replace(HEADER.split("types\n")[1], vectors))
+    cell = frame_cell(open_universe("x").trajectory.ts)
+    assert cell.tolist() == [[6, 8, 0], [-4, 3, 0], [0, 1, 7]]
+
+
+def test_a_reference_may_hold_the_atoms_of_its_cv_alone():
+    Path("x.xyz").write_text("3\n\n" + "".join(f"C {x} {y} {z}\n" for x, y, z in POSITIONS))
+    assert reference_positions(Path("x.xyz"), [11, 12, 20]).tolist() == POSITIONS
+    with pytest.raises(InputError, match="the whole system or the CV's 2 atoms, found 3"):
+        reference_positions(Path("x.xyz"), [11, 12])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("x.pdb", "", "found an empty file"),
+        ("x.gro", "a title\nno count\n", "MDAnalysis cannot read it"),
+        ("x.traj", "no trajectory", "ASE cannot read it"),
+    ],
+)
+def test_a_file_without_atoms_is_named(name, text, message):
+    Path(name).write_text(text)
+    with pytest.raises(InputError, match=f"{name}: .*{message}"):
+        open_universe(name)
+
+
+def test_without_masses_the_hydrogens_are_told_by_their_bonds_lengths():
+    text = (ALANINE / "system.data").read_text()
+    Path("x").write_text(re.sub(r"Masses\n\n.*?\n\n", "", text, flags=re.DOTALL))
+    with pytest.warns(MetadynamicsWarning, match="amides and double bonds are among"):
+        cvs = tomllib.loads(starting_config("x", side_chains=False))["cv"]
+    bonds = {tuple(sorted(cv["atoms"][1:3])) for cv in cvs}
+    assert bonds == {(5, 7), (7, 9), (9, 11), (11, 17)}

@@ -180,3 +180,33 @@ def test_plain_lmp_switches_the_bias_on_from_a_script():
     result = lmp("other")
     assert result.returncode != 0
     assert "atom 99 is not in the system" in result.stderr
+
+
+def test_a_file_of_commands_is_followed_as_single_commands_are():
+    run(f"{START}{FIX}run 30\n", out="runner")
+    Path("more").write_text("run 30\n")
+    Path("rewinds").write_text("prd 100 10 10 10 0 event 1\n")
+    lmp = open_lammps(START)
+    with attach(lmp, "config.toml", "run"):
+        lmp.file("more")
+        with pytest.raises(InputError, match="prd"):
+            lmp.file("rewinds")
+        with pytest.raises(InputError, match="rerun and run came in one call"):
+            lmp.commands_string("rerun a dump x y z\nrun 10")
+    np.testing.assert_allclose(table("run/HILLS")["phi"], table("runner/HILLS")["phi"], atol=1e-6)
+
+
+def test_a_centre_of_mass_takes_each_atoms_own_mass():
+    config = 'temperature = 1\n[[cv]]\nname = "x"\nkind = "position"\natoms = [1, 2]\n'
+    config += 'component = "x"\nweights = "mass"\nbias = false\n'
+    script = "atom_style sphere\nregion box block 0 20 0 20 0 20\ncreate_box 1 box\n"
+    script += "create_atoms 1 single 2 5 5\ncreate_atoms 1 single 6 5 5\nset atom 2 diameter 1\n"
+    run(f"{script}set atom 1 mass 1\nset atom 2 mass 3\nfix move all nve\n{FIX}run 100\n", config)
+    assert table("run/COLVAR")["x"][0] == pytest.approx(5)
+
+
+def test_the_volume_in_two_dimensions_is_the_area_times_the_thickness():
+    config = 'temperature = 1\n[[cv]]\nname = "v"\nkind = "volume"\nbias = false\n'
+    script = "dimension 2\nregion box block 0 7 0 9 -0.25 0.25\ncreate_box 1 box\nmass 1 1\n"
+    run(f"{script}create_atoms 1 single 2 5 0\nfix move all nve\n{FIX}run 100\n", config)
+    assert table("run/COLVAR")["v"][0] == pytest.approx(31.5)

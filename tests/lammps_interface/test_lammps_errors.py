@@ -16,6 +16,7 @@ SHAKE = "fix rigid all shake 1e-6 50 0 m 1.008\n"
 HIDDEN = 'if "1" then "print hidden"\n'
 GROUPS = "group gone id 1\ngroup few id 1:12\ngroup gone delete\n"
 GOOD = f"{START}{FIX}run 30\n"
+LEARNED = GOOD.replace(FIX, FIX.replace("ttmetad", "potential") + FIX)
 
 
 @pytest.mark.parametrize(
@@ -60,6 +61,19 @@ GOOD = f"{START}{FIX}run 30\n"
         (f"{START}{FIX}jump SELF nowhere\n", CONFIG, "label 'nowhere' is not in"),
         (f"{START}{FIX}include absent.inc\n", CONFIG, "absent.inc: cannot be read"),
         (GOOD, CONFIG + "[walkers]\ncount = 2\n", "mpiexec -n 2"),
+        (GOOD, f'units = "metal"{CONFIG}', "the config is in eV and angstrom, but the script in"),
+        (GOOD, f'units = "reel"{CONFIG}', "did you mean 'real'?"),
+        (GOOD, CONFIG.replace("sigma = 0.25", "bias = false"), "so no hill can fall"),
+        (GOOD, CONFIG.replace("sigma = 0.25", 'bias = "no"'), "expected true or false"),
+        (GOOD, CONFIG.replace("sigma", 'weights = "charge"\nsigma'), 'expected "mass"'),
+        (GOOD, CONFIG.replace("[5, 7,", "[[], 7,"), "expected one or more atoms"),
+        (GOOD, CONFIG.replace("[5, 7,", '["group absent", 7,'), "group 'absent'"),
+        (GOOD, f"output = 5{CONFIG}", "expected a table, found 5"),
+        (GOOD, f"{CONFIG}[multithermal]\nmax_temperature = 200", "more than the temperature"),
+        (LEARNED, f"{CONFIG}[potential]\nspin = 1", "one of the keys 'file' and 'factory'"),
+        (LEARNED, f'{CONFIG}[potential]\nfactory = "a.py:b"', "found no file 'a.py'"),
+        (LEARNED, f'{CONFIG}[potential]\nfile = "a.pt"', "a.pt: no such file"),
+        (f"include in.lammps\n{GOOD}", CONFIG, "includes are nested"),
     ],
 )
 def test_a_mistake_is_told_before_dynamics_and_leaves_no_run(capfd, script, config, message):
@@ -83,6 +97,7 @@ def test_a_folder_that_holds_a_run_and_the_old_log_are_left_alone(capfd):
         (["--device", "abacus"], [], "found 'abacus'"),
         (["--bias", "config.toml"], [], "expected a TorchScript file"),
         ([], ["-in", "other"], "first argument"),
+        (["--out", "config.toml/run"], [], "is no writable folder"),
     ],
 )
 def test_bad_flags(capfd, options, flags, message):

@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+from pathlib import Path
 
 import numpy as np
 import openmm as mm
@@ -278,3 +279,33 @@ def test_an_unknown_thermostat_shows_in_the_velocities_and_frozen_particles_do_n
         return
     with pytest.warns(MetadynamicsWarning, match=r"kinetic temperature averaged [56]\d\d K"):
         record(bias, simulate(system, integrator), 1000, pace=100)
+
+
+def test_a_topology_tells_the_elements_where_masses_mislead():
+    Path("config.toml").write_text(
+        'temperature = 300\n[metadynamics]\nheight = "1 eV"\nbias_factor = 5\n[[cv]]\nname = "d"\n'
+        'kind = "distance"\natoms = ["element O", "element N"]\n'
+        'bounds = ["0 nm", "2 nm"]\nsigma = "0.05 nm"\n'
+    )
+    system, topology = mm.System(), app.Topology()
+    residue = topology.addResidue("X", topology.addChain())
+    for symbol in "NCO":
+        system.addParticle(12)
+        topology.addAtom(symbol, app.Element.getBySymbol(symbol), residue)
+    metad = MetadynamicsForce(system, "config.toml", topology).metad
+    assert metad.cvs(torch.tensor([[0.0, 0, 0], [1, 0, 0], [3, 0, 0]])).item() == 3
+    system.addParticle(12)
+    with pytest.raises(InputError, match="the System's 4 particles, found 3"):
+        MetadynamicsForce(system, "config.toml", topology)
+
+
+def test_a_system_that_changed_after_the_force_was_made():
+    system, bias = biased()
+    periodic = mm.HarmonicBondForce()
+    periodic.setUsesPeriodicBoundaryConditions(True)
+    system.addForce(periodic)
+    with pytest.raises(MetadynamicsWarning, match="the CVs ignore the box"):
+        record(bias, simulate(system))
+    system.addParticle(12)
+    with pytest.raises(InputError, match="of the 2 particles"):
+        record(bias, simulate(system))

@@ -150,3 +150,30 @@ def test_our_hills_compress_to_our_bias_and_load_in_metadynminer(factor):
     np.testing.assert_allclose(
         load("again").bias(points), 4.184 * load("run").bias(points), rtol=2e-3
     )
+
+
+def test_files_longer_than_a_batch_give_the_same_sum(monkeypatch):
+    monkeypatch.setattr("torch_ttmetad.plumed.survey._BATCH", 100)
+    monkeypatch.setattr("torch_ttmetad.plumed.survey._MOST_ROWS", 100)
+    for k in range(5):
+        Path(f"HILLS.{k}").write_text(HEADER + "".join(ROWS[k::5]))
+    assert main(["compress", *(f"HILLS.{k}" for k in range(5)), "--out", "run"]) == 0
+    assert_is_the_sum()
+
+
+@pytest.mark.parametrize(
+    ("text", "copies", "message"),
+    [
+        (CLEAN, 2, "named twice"),
+        (CLEAN.replace("stretched-gaussian", "triangular"), 1, "expected Gaussian hills"),
+        (CLEAN.replace("max_phi pi", "max_phi tau"), 1, "SET max_phi: expected a number"),
+        (CLEAN[:-9] + CLEAN, 1, "a restart's header follows a cut line"),
+        ("# only a comment\n", 1, "expected a HILLS file"),
+    ],
+    ids=range(5),
+)
+def test_hills_that_would_be_misread_are_refused(capfd, text, copies, message):
+    Path("HILLS").write_text(text)
+    assert main(["compress", *["HILLS"] * copies, "--out", "run"]) == 1
+    assert message in capfd.readouterr().err
+    assert not Path("run").exists()

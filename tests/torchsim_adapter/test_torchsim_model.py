@@ -383,3 +383,13 @@ def test_the_kernel_and_autograd_agree_on_systems_of_several_sizes_and_on_slabs(
         added = found["energy"][2] - model.unbiased["energy"][2]
         np.testing.assert_allclose(added, expected, atol=1e-6)
         assert expected > 1e-3
+
+
+def test_systems_of_unequal_size_get_what_each_gets_alone():
+    model, systems = biased(), [bulk("Ar", "fcc", a=5.3).repeat((2, 2, n)) for n in (2, 3)]
+    for atoms in systems:
+        atoms.rattle(0.1, seed=0)
+    together = model(ts.initialize_state(systems, CPU, torch.float64))
+    alone = [model(ts.initialize_state(atoms, CPU, torch.float64)) for atoms in systems]
+    for name in ("energy", "forces", "stress"):
+        torch.testing.assert_close(together[name], torch.cat([each[name] for each in alone]))
