@@ -7,7 +7,7 @@ from time import process_time
 
 import numpy as np
 from matplotlib.figure import Figure
-from peptide_runs import STEPS_PER_NS, read_pieces
+from peptide_runs import read_pieces
 from pmf_error import mean_error
 from timing import in_turn
 
@@ -38,7 +38,7 @@ def bias_costs(folder: RunFolder, times: list[int], frames: list[np.ndarray]) ->
 
 def long_run(run: Path, length: int, references: np.ndarray, plot: Path | None) -> None:
     folder = RunFolder(run)
-    times = [*(time for time in (20, 40, 100, 200, 300, 400) if time < length), length]
+    times = [*(time for time in (20, 40, 60, 100, 140, 200, 300, 400) if time < length), length]
     errors, sizes, frames = {"itre": [], "simple": []}, [], []
     for time in times:
         until = 1000 * time / folder.settings.walkers
@@ -51,7 +51,8 @@ def long_run(run: Path, length: int, references: np.ndarray, plot: Path | None) 
     compressed_at = np.array([record.hills / HILLS_PER_NS for record in records])
     pieces = [piece for piece in read_pieces(run.parent) if piece["nanoseconds"] <= length]
     edges = np.array([0, *(piece["nanoseconds"] for piece in pieces)])
-    steps = 1e6 * np.array([p["cpu_seconds"] for p in pieces]) / (np.diff(edges) * STEPS_PER_NS)
+    counts = np.diff(edges) * HILLS_PER_NS * folder.settings.pace
+    steps = 1e6 * np.array([piece["cpu_seconds"] for piece in pieces]) / counts
     biases = bias_costs(folder, times, frames)
 
     header = (
@@ -76,6 +77,13 @@ def long_run(run: Path, length: int, references: np.ndarray, plot: Path | None) 
         f"{mean_error(rest, references):.2f} kT, and the effective sample size "
         f"{rest.effective_sample_size:.0f}."
     )
+
+    whole = reweight(run, discard=0, method="simple", until=until)
+    for k, name in enumerate(whole.names):
+        reached = whole.time[np.abs(whole.values[:, k] - 1) < 0.3] / 1000
+        if name.startswith("phi"):
+            print(f"{name} first came near 1 rad at {min(reached, default=np.inf):.1f} ns.")
+    print("Warnings:", "; ".join(ensemble.warnings()) or "none")
 
     figure = Figure(figsize=(10, 3), layout="constrained")
     panels = by_error, by_rank, by_cost = figure.subplots(1, 3)
