@@ -1,6 +1,6 @@
 """Reference free energies for a peptide example, by exchange between fixed torsion biases.
 
-    python benchmarks/bias_exchange.py examples/ditryptophan --nanoseconds 30
+    python benchmarks/bias_exchange.py examples/ditryptophan --nanoseconds 32
 
 All replicas are plain LAMMPS at 300 K, with heavy hydrogens and steps of 4 fs. Each has a Fourier
 series that flattens one torsion. All have weaker non-bonded forces, which lowers other barriers.
@@ -109,7 +109,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path, help="a peptide example")
-    parser.add_argument("--nanoseconds", type=float, default=30, help="per replica (default 30)")
+    parser.add_argument("--nanoseconds", type=float, default=32, help="per replica (default 32)")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--output", type=Path, help="write the table here instead")
     arguments = parser.parse_args()
