@@ -74,7 +74,7 @@ class TemperatureWatch:
 
     def sample(self, step: int) -> None:
         kinetic, degrees, unsure = self._kinetic_energy() if self._is_thermal() else (0, 0, 0)
-        self._check.sample(step, kinetic, degrees, unsure)
+        self._check.sample(step, kinetic, degrees, unsure, self._half_kick())
 
     def check_unseen_chains(self, is_first_run: bool) -> None:
         """A Nose-Hoover chain that was defined before `attach` still shows its set point.
@@ -96,6 +96,16 @@ class TemperatureWatch:
         styles = [self._api.text("pair_style"), *(pair.arguments if pair else [])]
         has_shells = any("/cs/" in f"{style}/" for style in styles)
         return not (has_shells or self._fixes.of_family(thermostats.NON_THERMAL))
+
+    def _half_kick(self) -> float:
+        """The kinetic energy that half a step's forces add, unless constraints take some of it.
+
+        A fix sees the velocities between two steps, which stiff bonds make hotter than the system.
+        """
+        api = self._api
+        total = np.array([(api.vectors("f") ** 2 / api.local_masses()[:, None]).sum()])
+        self._processes.sum_over_walker(total)
+        return float(total[0]) * api.number("dt") ** 2 / (8 * api.number("mvv2e"))
 
     def _kinetic_energy(self) -> tuple[float, float, float]:
         """Of the atoms that move; their degrees of freedom; how many of those may be fixed."""

@@ -43,6 +43,7 @@ group far id 30:48
 group near subtract all far
 group rest subtract all pair
 """
+STIFF = "timestep 0.001\nfix stiff all spring/self 9000\n"
 MOVE = "fix move all nve\n"
 PAIR = """temperature = 300
 cv = [{name = "d", kind = "distance", atoms = [11, 14], bounds = [0, 9], sigma = 0.1}]
@@ -241,6 +242,9 @@ def test_each_thermostat_is_read_where_lammps_reads_it(thermostat):
         ("fix t all npt temp 300 300 0.1 iso 0 0 1 tchain 1", 20, ""),
         (f"{MOVE}fix t all langevin 700 700 0.1 5", 3000, "the kinetic temperature averaged"),
         (f"{MOVE}fix t all langevin 100 100 0.1 5", 3000, "the kinetic temperature averaged"),
+        # Such stiff springs make the velocities between two steps half as hot again.
+        (f"{MOVE}{STIFF}fix t all langevin 300 300 0.1 5", 3000, ""),
+        (f"{MOVE}{STIFF}fix t all langevin 700 700 0.1 5", 3000, "kinetic temperature averaged"),
         ("velocity far scale 3000\nfix m near nve\nfix t near langevin 300 300 0.1 5", 3000, ""),
         (
             "fix m pair nve\nfix t pair langevin 300 300 0.1 5\n"

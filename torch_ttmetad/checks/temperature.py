@@ -40,7 +40,7 @@ class TemperatureCheck:
         self._step: int | None = None
         self._elapsed = 0
         self._first_ratio = 0.0
-        self._samples: deque[tuple[int, float]] = deque(maxlen=_WINDOW)
+        self._samples: deque[tuple[int, float, float]] = deque(maxlen=_WINDOW)
 
     def agrees(self, set_point: float) -> bool:
         return math.isclose(set_point, self.temperature, rel_tol=_SET_POINT_TOLERANCE)
@@ -59,11 +59,14 @@ class TemperatureCheck:
         spacing = max(_CLOSEST_SAMPLES, self._elapsed // _WINDOW)
         return self._step is None or not 0 <= step - self._step < spacing
 
-    def sample(self, step: int, kinetic_energy: float, degrees: float, unsure: float = 0) -> None:
+    def sample(
+        self, step: int, kinetic_energy: float, degrees: float, unsure: float = 0, kick: float = 0
+    ) -> None:
         """Take the kinetic energy at a step of dynamics, and warn if it has settled far off.
 
         degrees: of freedom that share this energy: without frozen atoms and known constraints.
         unsure: how many more of them constraints may have taken. Conserved momenta are allowed for.
+        kick: the most by which this energy exceeds the true one, if it is taken between two steps.
         """
         if not self.is_due(step):
             return
@@ -75,7 +78,7 @@ class TemperatureCheck:
             return
         if not self._samples and self._elapsed == 0:
             self._first_ratio = ratio
-        self._samples.append((self._elapsed, ratio))
+        self._samples.append((self._elapsed, ratio, ratio * kick / kinetic_energy))
         if self._elapsed < _FEWEST_STEPS:
             return
         recent = [sample for sample in self._samples if 3 * sample[0] >= self._elapsed]
@@ -83,6 +86,8 @@ class TemperatureCheck:
             return
         ratios, span = [sample[1] for sample in recent], self._elapsed - recent[0][0]
         mean = sum(ratios) / len(ratios)
+        if mean > 1:
+            mean = max(1, mean - sum(sample[2] for sample in recent) / len(recent))
         fewest_degrees = degrees - unsure - _CONSERVED_MOMENTA
         if not _is_beyond_chance(mean, degrees, fewest_degrees, span, len(ratios)):
             return
