@@ -1,7 +1,7 @@
 """Free energies of the peptides. Each study first does the runs that are missing.
 
 python benchmarks/peptide_accuracy.py errors trialanine    # each method, 3 seeds of 20 ns
-python benchmarks/peptide_accuracy.py long                 # the paper's method, 500 ns
+python benchmarks/peptide_accuracy.py long --heavy         # the paper's method on ditryptophan
 python benchmarks/peptide_accuracy.py helices              # AIB9 with 14 CVs
 """
 
@@ -67,7 +67,7 @@ def errors(arguments: argparse.Namespace) -> None:
                 panel.set(xlabel=f"{name} (rad)", ylim=(0, 16))
     for panel, curve in zip(panels, curves, strict=True):
         trusted = np.where(curve < 8, curve, np.nan)
-        panel.plot(reference[:, 0], trusted, "k.", markersize=4, label="replica exchange")
+        panel.plot(reference[:, 0], trusted, "k.", markersize=4, label="reference")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
@@ -77,7 +77,7 @@ def errors(arguments: argparse.Namespace) -> None:
 
 
 def long(arguments: argparse.Namespace) -> None:
-    system, length = arguments.system or "trialanine", arguments.nanoseconds or 500
+    system, length = arguments.system or "ditryptophan", arguments.nanoseconds or 200
     seed, walkers = arguments.seeds[0], arguments.walkers
     run = run_in_pieces(system, "paper", seed, length, 20, walkers, arguments.heavy)
     names = [axis.name for axis in RunFolder(run).axes]
@@ -90,7 +90,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("study", choices=studies)
-    parser.add_argument("system", nargs="?", help="trialanine; for helices, aib9")
+    parser.add_argument("system", nargs="?", help="an example's folder, or a variant of it")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["both", "blocks"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[31, 32, 33])
     parser.add_argument("--nanoseconds", type=int)
