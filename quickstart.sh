@@ -1,9 +1,16 @@
 #!/bin/sh
 # Installs into .venv, runs 10 ns of alanine dipeptide, and draws its Ramachandran plot.
 # An argument names the run folder, which lies in examples/alanine_dipeptide.
+# Without one, the folder is the first free one of run, run-2, run-3 and so on.
 set -eu
 cd "$(dirname "$0")"
-out=${1:-run}
+out=run
+number=1
+while [ -e "examples/alanine_dipeptide/$out" ]; do
+    number=$((number + 1))
+    out=run-$number
+done
+out=${1:-$out}
 
 python3 -m venv .venv
 .venv/bin/pip install -q torch==2.13.0 '.[lammps]'
