@@ -265,10 +265,12 @@ def draw_costs(path: Path) -> None:
         return costs
 
     def our_costs(count: int, hills: list[int]) -> list[float]:
-        metad = _rank_20(count)
-        return [
-            added(ours("aib9", filled("aib9", metad, n - metad.n_hills, 1)), 4000) for n in hills
-        ]
+        metad, costs = _rank_20(count), []
+        for wanted in hills:
+            peptide = ours("aib9", filled("aib9", metad, wanted - metad.n_hills, 1))
+            with peptide.bias:
+                costs.append(added(peptide, 4000))
+        return costs
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_hills, by_cvs = figure.subplots(1, 2, sharey=True)

@@ -32,12 +32,14 @@ class Attachment:
     def __init__(self, fix: BiasFix) -> None:
         self._fix = fix
         self.metad = fix.run.metad
+        fix.run.end_early = fix.close
 
     def close(self) -> None:
         """End the run and save its folder. Later steps feel the bias, frozen and unrecorded."""
         self._fix.close()
 
     def __enter__(self) -> "Attachment":
+        self._fix.run.end_early = None
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -60,7 +62,8 @@ def attach(
 
     It defines `fix ttmetad`. One that exists keeps its group and its place in the order, which
     must be before any `fix shake`. An error during a run is raised by the command that ran it.
-    A second call on one instance ends the first run, and replaces its bias.
+    A second call on one instance ends the first run, and replaces its bias. Outside a `with`
+    block, another run of the same `TTMetadynamics` ends it too, with a warning.
 
     Args:
         lmp: A `lammps` object that has its box, or the SELF of a script's `python` command.

@@ -387,6 +387,20 @@ def test_one_bias_is_not_recorded_twice_at_once(engine, other):
 
 
 @each_engine
+def test_a_later_run_saves_and_ends_one_that_attach_left_open(engine):
+    first = Lammps(metad := pushing_bias())
+    first.record("first", pace=4)
+    first.run(8)
+    with pytest.warns(MetadynamicsWarning, match="run in first was still open"):
+        record(engine(metad), 4, "second", pace=4)
+    before = contents("first")
+    first.run(8)
+    assert contents("first") == before and (load("first").n_hills, metad.n_hills) == (3, 4)
+    np.testing.assert_allclose(load("second").bias(VALUES), metad.bias(VALUES), atol=1e-9)
+    assert not any("still open" in finding for finding in RunFolder("second").findings())
+
+
+@each_engine
 def test_a_second_recording_goes_on_with_the_bias_and_leaves_the_first_folder(engine):
     simulation = record(engine(metad := pushing_bias()), 8, "first", pace=4)
     before = contents("first")

@@ -1,7 +1,6 @@
 """The algorithm: how high a hill is, and when hills are compressed."""
 
 import math
-import os
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -46,7 +45,7 @@ class Hills(NamedTuple):
 class Journal(Protocol):
     """A run that is being recorded, which must hear of what the user does to its bias."""
 
-    out: str | os.PathLike[str]  # its folder
+    def release_bias(self) -> None: ...
 
     def deposit_by_hand(self, hills: Hills) -> None: ...
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..forces.sample import Sample
 from ..io.files import PathLike
 from ..metadynamics import Hills, TTMetadynamics
@@ -46,6 +46,8 @@ class Recorder(ABC):
         # Of an engine that deposits by itself: how, and what must precede a change by hand.
         self.deposit_alone: LoneDeposit | None = None
         self.before_change: Callable[[], None] = lambda: None
+        # Of a run that no `with` block holds open: how another run that needs its bias ends it.
+        self.end_early: Callable[[], None] | None = None
         self.progress: Progress | None = None
         self.clock: Clock | None = None
         self._heat: HeatLog | None = None
@@ -176,6 +178,18 @@ class Recorder(ABC):
             self.output.close()
 
     # As the bias's journal: what a user does to it between steps belongs in the folder too.
+
+    def release_bias(self) -> None:
+        if self.end_early is None:
+            raise InputError(
+                f"this bias is being recorded to {self.out}; end that run first, or give this one "
+                "a bias of its own"
+            )
+        self.end_early()
+        warn(
+            f"the run in {self.out} was still open; it is now saved, and records no more steps",
+            bears_on_results=False,
+        )
 
     def deposit_by_hand(self, hills: Hills) -> None:
         if self.clock is None:

@@ -97,10 +97,7 @@ class Run(Recorder):
         """Claim the bias, and give it its start. `settings` are further fields of RunSettings."""
         processes = self.processes
         if metad.journal is not None:
-            raise InputError(
-                f"this bias is being recorded to {metad.journal.out}; end that run first, or give "
-                "this one a bias of its own"
-            )
+            metad.journal.release_bias()
         self._check_walkers(settings.get("batch", 1))
         if self.resumes:
             stored = processes.on_root(lambda: RunFolder(self.layout.path).settings.metadynamics)
